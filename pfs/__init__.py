@@ -1,0 +1,1 @@
+"""PFS, a coherent parallel file system."""

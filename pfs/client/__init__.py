@@ -1,0 +1,1 @@
+"""The client: its session, caches, tokens and striped I/O."""

@@ -1,0 +1,1 @@
+"""The data server: slots on disk, their checksums, and fencing."""

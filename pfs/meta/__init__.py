@@ -1,0 +1,1 @@
+"""The metadata server: names, tokens, sessions, placement and repair."""

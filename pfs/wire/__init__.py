@@ -1,0 +1,1 @@
+"""Framing, request matching, TLS and the messages of the three protocols."""

@@ -1,0 +1,118 @@
+"""Frames: two big-endian 32-bit lengths, a msgpack header, and a raw payload.
+
+The header is the array `[kind, id, name, timeout_ms, body]`. Elements after those are ignored.
+"""
+
+import struct
+from collections import deque
+from collections.abc import Sequence
+from enum import IntEnum
+
+import msgspec
+
+from pfs.core import limits
+from pfs.core.errors import ProtocolError
+from pfs.core.numbers import Natural
+
+_PREFIX = struct.Struct("!II")
+
+
+class Kind(IntEnum):
+    REQUEST = 0
+    REPLY = 1
+    FAILURE = 2
+    """`name` is the error's code, and `body` its message."""
+    CANCEL = 3
+    ALIVE = 4
+    """Sent while requests take long, so that their sender can tell slow from dead."""
+
+
+class Header(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    kind: Kind
+    id: Natural
+    name: str
+    timeout_ms: Natural
+    body: msgspec.Raw
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_header = msgspec.msgpack.Decoder(Header).decode
+
+
+def encode_frame(
+    kind: Kind,
+    identifier: int,
+    name: str = "",
+    timeout_ms: int = 0,
+    body: object = None,
+    payload: Sequence[bytes] = (),
+) -> list[bytes]:
+    header = _encode((kind, identifier, name, timeout_ms, body))
+    payload_bytes = sum(map(len, payload))
+    _check_lengths(len(header), payload_bytes, limits.HEADER_BYTES, limits.PAYLOAD_BYTES)
+    return [_PREFIX.pack(len(header), payload_bytes) + header, *payload]
+
+
+def _check_lengths(header: int, payload: int, header_limit: int, payload_limit: int) -> None:
+    if header > header_limit:
+        raise ProtocolError(f"a header of {header} bytes is over the limit of {header_limit}")
+    if payload > payload_limit:
+        raise ProtocolError(f"a payload of {payload} bytes is over the limit of {payload_limit}")
+
+
+class FrameReader:
+    """Collects what arrives, and joins the pieces of a frame once, when it is whole."""
+
+    def __init__(self) -> None:
+        self._header_limit = limits.HELLO_BYTES
+        self._payload_limit = 0
+        self._chunks: deque[bytes] = deque()
+        self._offset = 0
+        self._available = 0
+        self._lengths: tuple[int, int] | None = None
+
+    def allow_full_frames(self) -> None:
+        """Until the hello has passed, a stranger can make us hold very little."""
+        self._header_limit, self._payload_limit = limits.HEADER_BYTES, limits.PAYLOAD_BYTES
+
+    def feed(self, data: bytes) -> None:
+        if data:
+            self._chunks.append(data)
+            self._available += len(data)
+
+    def next_frame(self) -> tuple[Header, bytes] | None:
+        if self._lengths is None:
+            if self._available < _PREFIX.size:
+                return None
+            header_bytes, payload_bytes = _PREFIX.unpack(self._take(_PREFIX.size))
+            _check_lengths(header_bytes, payload_bytes, self._header_limit, self._payload_limit)
+            self._lengths = header_bytes, payload_bytes
+        header_bytes, payload_bytes = self._lengths
+        if self._available < header_bytes + payload_bytes:
+            return None
+        self._lengths = None
+        try:
+            header = _decode_header(self._take(header_bytes))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise ProtocolError(f"a malformed frame header: {error}") from None
+        return header, self._take(payload_bytes)
+
+    def _take(self, count: int) -> bytes:
+        if not count:
+            return b""
+        self._available -= count
+        chunks, start = self._chunks, self._offset
+        if start + count < len(chunks[0]):
+            self._offset += count
+            return chunks[0][start : start + count]
+        parts = []
+        while count:
+            part = memoryview(chunks[0])[start : start + count]
+            parts.append(part)
+            count -= len(part)
+            start += len(part)
+            if start == len(chunks[0]):
+                chunks.popleft()
+                start = 0
+        self._offset = start
+        return b"".join(parts)

@@ -1,0 +1,1 @@
+"""The metadata protocol. Each module adds its requests to the one table, `METADATA`."""

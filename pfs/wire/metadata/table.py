@@ -1,0 +1,5 @@
+"""The table of requests that the metadata server answers."""
+
+from pfs.wire.messages import Table
+
+METADATA = Table("metadata")
