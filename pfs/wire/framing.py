@@ -7,6 +7,7 @@ import struct
 from collections import deque
 from collections.abc import Sequence
 from enum import IntEnum
+from io import BytesIO
 
 import msgspec
 
@@ -15,6 +16,7 @@ from pfs.core.errors import ProtocolError
 from pfs.core.numbers import Natural
 
 _PREFIX = struct.Struct("!II")
+_DIRECT_BYTES = 32 * limits.KIB
 
 
 class Kind(IntEnum):
@@ -61,7 +63,10 @@ def _check_lengths(header: int, payload: int, header_limit: int, payload_limit: 
 
 
 class FrameReader:
-    """Collects what arrives, and joins the pieces of a frame once, when it is whole."""
+    """Collects what arrives, and joins the pieces of a frame once, when it is whole.
+
+    A transport may instead receive the rest of a large payload into `payload_room()`.
+    """
 
     def __init__(self) -> None:
         self._header_limit = limits.HELLO_BYTES
@@ -69,33 +74,70 @@ class FrameReader:
         self._chunks: deque[bytes] = deque()
         self._offset = 0
         self._available = 0
-        self._lengths: tuple[int, int] | None = None
+        self._header_bytes: int | None = None
+        self._header: Header | None = None
+        self._payload_bytes = 0
+        self._payload: BytesIO | None = None
+        self._missing = 0
 
     def allow_full_frames(self) -> None:
         """Until the hello has passed, a stranger can make us hold very little."""
         self._header_limit, self._payload_limit = limits.HEADER_BYTES, limits.PAYLOAD_BYTES
 
     def feed(self, data: bytes) -> None:
+        if self._payload is not None and self._missing:
+            count = min(len(data), self._missing)
+            self._payload.getbuffer()[-self._missing :][:count] = data[:count]
+            self._missing -= count
+            data = data[count:]
         if data:
             self._chunks.append(data)
             self._available += len(data)
 
+    def payload_room(self) -> memoryview | None:
+        """Where the next bytes belong, if in a large payload. Release it, then call `filled`."""
+        if self._payload is None:
+            if self._header is None or self._payload_bytes - self._available < _DIRECT_BYTES:
+                return None
+            # With no view of it left, BytesIO gives its buffer away as bytes without a copy.
+            self._payload = BytesIO(bytes(self._payload_bytes))
+            self._missing = self._payload_bytes - self._available
+            self._payload.write(self._take(self._available))
+        return self._payload.getbuffer()[-self._missing :] if self._missing else None
+
+    def filled(self, count: int) -> None:
+        self._missing -= count
+
     def next_frame(self) -> tuple[Header, bytes] | None:
-        if self._lengths is None:
+        header = self._header or self._next_header()
+        if header is None:
+            return None
+        if self._payload is None:
+            if self._available < self._payload_bytes:
+                return None
+            payload = self._take(self._payload_bytes)
+        elif self._missing:
+            return None
+        else:
+            payload, self._payload = self._payload.getvalue(), None
+        self._header = None
+        return header, payload
+
+    def _next_header(self) -> Header | None:
+        if self._header_bytes is None:
             if self._available < _PREFIX.size:
                 return None
             header_bytes, payload_bytes = _PREFIX.unpack(self._take(_PREFIX.size))
             _check_lengths(header_bytes, payload_bytes, self._header_limit, self._payload_limit)
-            self._lengths = header_bytes, payload_bytes
-        header_bytes, payload_bytes = self._lengths
-        if self._available < header_bytes + payload_bytes:
+            self._header_bytes, self._payload_bytes = header_bytes, payload_bytes
+        if self._available < self._header_bytes:
             return None
-        self._lengths = None
+        encoded, self._header_bytes = self._take(self._header_bytes), None
         try:
-            header = _decode_header(self._take(header_bytes))
+            self._header = _decode_header(encoded)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise ProtocolError(f"a malformed frame header: {error}") from None
-        return header, self._take(payload_bytes)
+        return self._header
 
     def _take(self, count: int) -> bytes:
         if not count:

@@ -103,7 +103,7 @@ class ServerPeer(Peer):
         self.factory.peers.pop(self, None)
 
 
-class PeerFactory(Factory):  # type: ignore[type-arg]
+class PeerFactory(Factory):
     """Makes a server's connections, up to the limit, and knows those that are open."""
 
     noisy = False

@@ -71,6 +71,7 @@ class Peer(Protocol):
         self.failure: PFSError | None = None
         """Why the connection ended, once it has."""
         self.ended = Signal()
+        self.has_heard = False
         self._reader = FrameReader()
         self._last_id = 0
         self._sent: dict[int, _Sent] = {}
@@ -250,8 +251,18 @@ class Peer(Protocol):
         self.transport.registerProducer(self, True)
 
     def dataReceived(self, data: bytes) -> None:
+        self.has_heard = True
         self._silent_ticks = 0
         self._reader.feed(data)
+        self._dispatch()
+
+    def payload_room(self) -> memoryview | None:
+        """A transport may receive into this, and call `payload_received` for `dataReceived`."""
+        return self._reader.payload_room()
+
+    def payload_received(self, count: int) -> None:
+        self._silent_ticks = 0
+        self._reader.filled(count)
         self._dispatch()
 
     def _dispatch(self) -> None:

@@ -1,0 +1,1 @@
+"""Running a role under `twistd` or `twist`."""
