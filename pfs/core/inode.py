@@ -37,7 +37,7 @@ class Inode:
     generation: int = 0
     """Rises when a truncation shortens the file."""
     time_generation: int = 0
-    """Rises when someone sets the modification time."""
+    """Rises when size or modification time is set outright, which voids earlier reports."""
     truncated_size: int = 0
     """The size that the last truncation set, which no bytes on a data server vouch for."""
     writer: int = 0

@@ -120,6 +120,25 @@ class Tasks:
         if self.stopped:
             task.cancel()
 
+    def shield(self, work: Coroutine[Any, Any, T]) -> Deferred[T]:
+        """The outcome of `work`, which carries on even if its caller stops waiting."""
+        outcome: Deferred[T] = Deferred()
+
+        async def run() -> None:
+            try:
+                result = await work
+            except Exception:
+                outcome.errback()
+            else:
+                outcome.callback(result)
+
+        if self.stopped:
+            work.close()
+            outcome.cancel()
+        else:
+            self.spawn(run())
+        return outcome
+
     def stop(self) -> None:
         self.stopped = True
         for task in list(self._running):

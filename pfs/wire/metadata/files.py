@@ -40,6 +40,9 @@ class Grant:
     generation: int
     time_generation: int
     recipe: Recipe
+    shared: bool
+    """Others have had the file open for writing since this session's last grant on it."""
+    orphaned: bool
 
 
 @frozen
@@ -73,6 +76,8 @@ class Open(Request[Changed]):
 
     file: Natural
     write: bool
+    suspended: tuple[Natural, ...] = ()
+    """As in `Once`."""
 
 
 @METADATA.request(READERS)
@@ -95,6 +100,7 @@ class Commit(Request[Changed]):
     report: Report | None
     close: bool
     seen: Natural
+    suspended: tuple[Natural, ...] = ()
 
 
 @METADATA.request(READERS)
@@ -104,12 +110,6 @@ class Release(Request[None]):
 
     files: tuple[Natural, ...]
     seen: Natural
-
-
-@METADATA.request(READERS, urgent=True)
-@frozen
-class GetRecipe(Request[Recipe]):
-    file: Natural
 
 
 @METADATA.request(WRITERS, urgent=True)
@@ -143,7 +143,9 @@ class SetChecksum(Request[Changed]):
 
 @METADATA.request(READERS)
 @frozen
-class SetLock(Request[None]):
+class SetLock(Request[bool]):
+    """Answered with true, or with EAGAIN if it may not wait."""
+
     file: Natural
     lock: Lock
     wait: bool

@@ -28,9 +28,10 @@ class Lookup(Request[Described | None]):
 @METADATA.request(READERS)
 @frozen
 class Stat(Request[Described]):
-    """Size and modification time include what writers still have in their caches."""
+    """Size and modification time include what writers still have in their caches, if `exact`."""
 
     file: Natural
+    exact: bool = True
 
 
 @frozen

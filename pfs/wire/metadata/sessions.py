@@ -73,7 +73,9 @@ class Reclaim(Request[tuple[Reclaimed, ...]]):
 
 @METADATA.request(READERS, urgent=True)
 @frozen
-class Renew(Request[None]):
+class Renew(Request[tuple[str, ...]]):
+    """Answered with the names of the data servers that are down, for error messages."""
+
     answered_below: Natural
     """No change with a lower serial will be sent again."""
     progress: tuple[Natural, ...] = ()
