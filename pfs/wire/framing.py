@@ -108,6 +108,9 @@ class FrameReader:
     def filled(self, count: int) -> None:
         self._missing -= count
 
+    def awaits_payload(self) -> bool:
+        return self._missing > 0
+
     def next_frame(self) -> tuple[Header, bytes] | None:
         header = self._header or self._next_header()
         if header is None:

@@ -264,6 +264,8 @@ class Peer(Protocol):
         self._silent_ticks = 0
         self._reader.filled(count)
         self._dispatch()
+        if self._reader.awaits_payload():
+            self._keep_ticking()
 
     def _dispatch(self) -> None:
         if self._dispatching:
@@ -332,7 +334,8 @@ class Peer(Protocol):
             if serving.deadline is not None and serving.deadline <= now and not serving.expired:
                 serving.expired = True
                 serving.work.cancel()
-        if self._serving:
+        # On a slow link, one payload can take longer to arrive than its sender's patience.
+        if self._serving or self._reader.awaits_payload():
             self._write(encode_frame(Kind.ALIVE, 0))
         if self._sent or self._serving:
             self._keep_ticking()

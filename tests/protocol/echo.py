@@ -2,6 +2,7 @@
 
 from attrs import frozen
 from twisted.internet.defer import Deferred
+from twisted.internet.task import Clock
 from twisted.logger import LogLevel, formatEvent, globalLogPublisher
 
 from pfs.core import errors
@@ -67,6 +68,11 @@ class Administer(Request[None]):
     pass
 
 
+class ClockRuntime(Clock):
+    now = Clock.seconds
+    call_later = Clock.callLater
+
+
 class EchoServer(ServerPeer):
     def __init__(self, runtime, label, patience=20.0):
         super().__init__(runtime, label, patience)
@@ -84,11 +90,11 @@ class EchoServer(ServerPeer):
             case Echo():
                 return payload
             case Add(left, right):
-                return left + right
+                return (left + right) % (1 << 63)
             case Zeros(count):
                 return bytes(count)
             case Hold(key):
-                self.held[key] = Deferred(lambda _: self.held.pop(key))
+                self.held[key] = Deferred(lambda _: self.held.pop(key, None))
                 return self.held[key]
             case Raise(expected):
                 raise errors.NotFound("no such\nthing") if expected else ZeroDivisionError()

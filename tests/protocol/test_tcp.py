@@ -1,5 +1,6 @@
 """The real network on loopback: the transport, the listener and mutual TLS."""
 
+import contextlib
 import os
 import socket
 import ssl
@@ -256,7 +257,7 @@ class MutualTlsTests(Loopback, TestCase):
         self.assertEqual((client.identity.name, client.identity.role), ("a-meta", Role.META))
         self.assertEqual((server.identity.name, server.identity.role), ("a-client", Role.CLIENT))
         expected = self.runtime.wall_ns() / 1e9 + LIFETIME.total_seconds()
-        self.assertAlmostEqual(server.identity.expires_s, expected, delta=120)
+        self.assertApproximates(server.identity.expires_s, expected, 120)
 
     async def test_the_role_in_the_certificate_is_enforced(self):
         client, _ = await self.pair()
@@ -317,10 +318,8 @@ class MutualTlsTests(Loopback, TestCase):
         secured = context.wrap_socket(self.stranger(), do_handshake_on_connect=False)
         self.enterContext(secured).setblocking(False)
         while not self.warnings:
-            try:
+            with contextlib.suppress(ssl.SSLError):
                 secured.do_handshake()
-            except ssl.SSLWantReadError:
-                pass
             await sleep(self.runtime, 0.002)
         self.assertEqual(self.factory.peers, {})
         return self.warnings[0]
