@@ -1,0 +1,5 @@
+import sys
+
+from pfs.cli import main
+
+sys.exit(main())

@@ -1,0 +1,117 @@
+"""Running a coroutine on the main thread until it ends.
+
+Ctrl-C, SIGTERM and SIGHUP cancel it, which fails the command. Work for which that is the normal
+end catches `CancelledError` and returns. A further signal cancels whatever it then waits for.
+"""
+
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pfs.cli.options import chosen_config
+from pfs.cli.progress import clear_line, draw_line
+from pfs.core.errors import Cancelled
+
+if TYPE_CHECKING:
+    from pfs.client.api import Client
+    from pfs.client.volume import Volume
+
+T = TypeVar("T")
+
+_PATIENT_SECONDS = 2.0
+
+
+def run_with_client(work: "Callable[[Client], Awaitable[T]]") -> T:
+    from pfs.client.api import Client
+
+    async def with_client(volume: "Volume") -> T:
+        return await work(Client(volume))
+
+    return run_with_volume(with_client)
+
+
+def run_with_volume(work: "Callable[[Volume], Awaitable[T]]") -> T:
+    """The volume is closed afterwards. Bound each of its calls with `timed`."""
+    config = chosen_config()
+
+    async def with_volume(reactor: Any) -> T:
+        volume = await _open(reactor, config)
+        try:
+            result = await work(volume)
+        except Exception:
+            with suppress(OSError):
+                await volume.close()
+            raise
+        await volume.close()
+        return result
+
+    return run(with_volume)
+
+
+async def _open(reactor: Any, config: str | None) -> "Volume":
+    from pfs.client.connecting import open_volume
+    from pfs.runtime.waiting import cancel_timer
+
+    note = "waiting for the metadata server (Ctrl-C gives up)"
+    timer = reactor.callLater(_PATIENT_SECONDS, draw_line, note)
+    try:
+        return await open_volume(reactor, config)
+    finally:
+        cancel_timer(timer)
+        clear_line()
+
+
+def run(work: Callable[[Any], Awaitable[T]]) -> T:
+    """`work` is given the reactor, which is not the global one."""
+    reactor = _new_reactor()
+    from twisted.internet.defer import CancelledError, Deferred
+    from twisted.python.failure import Failure
+
+    async def main() -> T:
+        return await work(reactor)
+
+    outcomes: list[Any] = []
+    task: Deferred[Any] = Deferred()
+    task.addCallback(lambda _: Deferred.fromCoroutine(main()))
+    task.addBoth(outcomes.append).addBoth(lambda _: reactor.crash())
+    reactor.callLater(0, lambda: task.called or task.callback(None))
+    with _on_signals(reactor, task.cancel):
+        reactor.run(installSignalHandlers=False)
+    if isinstance(outcomes[0], Failure):
+        if outcomes[0].check(CancelledError):
+            raise Cancelled("interrupted")
+        outcomes[0].raiseException()
+    result: T = outcomes[0]
+    return result
+
+
+def _new_reactor() -> Any:
+    from pfs.runtime.reactor import private_reactor
+
+    # Twisted loads pyOpenSSL if it can. That takes a fifth of `pfs ls`, and PFS uses `ssl`.
+    hidden = "OpenSSL" not in sys.modules
+    if hidden:
+        sys.modules["OpenSSL"] = None  # type: ignore[assignment]
+    try:
+        return private_reactor()
+    finally:
+        if hidden:
+            del sys.modules["OpenSSL"]
+
+
+@contextmanager
+def _on_signals(reactor: Any, action: Callable[[], object]) -> Iterator[None]:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # As it is under nohup.
+        numbers.append(signal.SIGHUP)
+    # A signal that the kernel hands to another thread must still wake this one.
+    wakeup = signal.set_wakeup_fd(reactor.waker.o, warn_on_full_buffer=False)
+    previous = [signal.signal(it, lambda *_: reactor.callFromThread(action)) for it in numbers]
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(wakeup)
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)
