@@ -47,6 +47,13 @@ class Journal:
     def full(self) -> bool:
         return len(self.marks) >= _MARKS_FOR_WRITES
 
+    def covering(self, key: SlotKey, blocks: Iterable[Range]) -> Dirty | None:
+        """The slot's entry, if a write to these blocks needs no further mark."""
+        dirty = self.dirty.get(key)
+        if dirty is None or dirty.period is None or dirty.period.uncovered(blocks):
+            return None
+        return dirty
+
     def intend(self, header: Header, new: bool, blocks: Iterable[Range], exact: bool) -> Dirty:
         """Add the mark that a write to these blocks needs, if any. It still has to be committed."""
         key = header.key
@@ -196,6 +203,12 @@ class Journal:
                 self.fail(key, error)
             raise
         self._files.changed(key)
+        # Cells are blanked in no order, and only this mark would alone lead to the same slot again.
+        anchor = cuts[-1] if cuts else min(reversed(marks), key=lambda mark: mark.header.length)
+        if len(marks) > 1:
+            self._unsettled[key] = [anchor]
+            self._release(mark for mark in marks if mark is not anchor)
+            self.marks.commit()
         self._release(self._unsettled.pop(key))
 
     def reported(self, keys: Iterable[SlotKey]) -> None:

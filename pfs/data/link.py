@@ -58,16 +58,18 @@ class Link:
             peer = MetaPeer(self._runtime, meta, patience, self._service, self._sources)
             try:
                 await self._stay(peer, meta, address)
-            except (Refused, Denied) as error:
-                refused(Refused(f"{peer.label} refused {self._settings.name}: {error.message}"))
-                return
-            except PFSError as error:
-                self._complain(meta, error)
-            finally:
+            except Exception as error:
                 if self._peer is peer:
                     self._peer, backoff = None, self._backoff()
                 peer.close()
                 self._sources.close()
+                if not isinstance(error, PFSError):
+                    raise
+                if isinstance(error, Refused | Denied):
+                    name = self._settings.name
+                    refused(Refused(f"{name} cannot join {peer.label}: {error.message}"))
+                    return
+                self._complain(meta, error)
             if attempt % len(self._settings.meta) == 0:
                 await backoff.pause()
 
@@ -90,6 +92,7 @@ class Link:
     async def _stay(self, peer: MetaPeer, meta: str, address: str) -> NoReturn:
         answer = await self._register(peer, meta, address)
         storage = self._service.storage
+        await storage.drain()  # Of writes by sessions that the answer has just fenced.
         losses = await storage.losses()
         for start in range(0, len(losses), limits.LISTING_PAGE):
             page = losses[start : start + limits.LISTING_PAGE]

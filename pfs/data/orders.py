@@ -43,7 +43,7 @@ class MetaPeer(Peer):
             case orders.Prepare():
                 return storage.prepare(request.ref, request.block)
             case orders.Pull():
-                return self._pull(request)
+                return self._pulls.run(self._pull, request)
             case orders.Verify():
                 return storage.verify(request.ref, request.offset, request.offset + request.length)
             case orders.ListSlots():
@@ -54,8 +54,7 @@ class MetaPeer(Peer):
         if order.offset + order.length > limits.SLOT_BYTES:
             raise TooLarge(f"a slot holds at most {limits.SLOT_BYTES} bytes")
         service = self._service
-        async with self._pulls:
-            data = await self._sources.read(order, service.cluster, service.patience)
-            await service.storage.pulled(order, data)
+        data = await self._sources.read(order, service.cluster, service.patience)
+        await service.storage.pulled(order, data)
         service.counters["pulled_bytes"] += len(data)
         return len(data)

@@ -231,16 +231,14 @@ class Shard:
 
     async def _clean(self, tick: bool) -> None:
         self._cleaning = True
-        try:
-            with suppress(PFSError):
-                if tickets := await self.run(partial(self._overdue, tick)):
-                    flushed: Deferred[None] = Certain()
-                    self._background.run(partial(flush, self._disk, tickets)).chainDeferred(flushed)
-                    await flushed
-                    await self.run(partial(self.store.journal.end_sync, tickets), 0)
-        finally:
-            self._cleaning = False
-            self._quiet.fire()
+        with suppress(PFSError):
+            if tickets := await self.run(partial(self._overdue, tick)):
+                flushed: Deferred[None] = Certain()
+                self._background.run(partial(flush, self._disk, tickets)).chainDeferred(flushed)
+                await flushed
+                await self.run(partial(self.store.journal.end_sync, tickets), 0)
+        self._cleaning = False
+        self._quiet.fire()
 
     def _sync_next(self) -> None:
         if self._to_sync and not self._syncing:

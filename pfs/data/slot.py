@@ -153,6 +153,16 @@ class Slot:
         while patches := [self._patch(run) for run in islice(runs, _BUSY_RANGES)]:
             self._apply(patches)
 
+    def check_partial(self, extents: Iterable[Extent]) -> None:
+        """Raises if a block of which `extents` would leave some old bytes is damaged."""
+        partial = RangeSet()
+        for extent in extents:
+            partial.add(*self.layout.blocks_of(extent.offset, extent.end))
+            partial.remove(*self._covered(extent))
+        for span in partial:
+            if damaged := self.damaged(*span):
+                raise self._damage(damaged[0])
+
     def replacements(self, extents: Iterable[Extent]) -> list[Extent]:
         """Those parts of `extents` that each replace the whole of a damaged block."""
         block, length = self.header.block, self.header.length

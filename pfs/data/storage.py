@@ -83,7 +83,7 @@ class Storage:
 
     async def drain(self) -> None:
         """Wait for the jobs that are queued. All later ones ask their guard afresh."""
-        await gather(shard.run(lambda: None, 0) for shard in self._shards)
+        await gather(cancellable(shard.run(lambda: None, 0)) for shard in self._shards)
 
     # Data requests
 
@@ -187,11 +187,12 @@ class Storage:
     # Losses
 
     async def losses(self) -> list[SlotKey]:
-        found = await gather(it.run(it.store.journal.losses.copy) for it in self._shards)
-        return [key for keys in found for key in keys]
+        jobs = (shard.run(shard.store.journal.losses.copy) for shard in self._shards)
+        return [key for keys in await gather(map(cancellable, jobs)) for key in keys]
 
     async def reported(self, keys: Sequence[SlotKey]) -> None:
-        await gather(it.run(partial(it.store.journal.reported, keys)) for it in self._shards)
+        jobs = (shard.run(partial(shard.store.journal.reported, keys)) for shard in self._shards)
+        await gather(map(cancellable, jobs))
 
     # Order
 
@@ -214,15 +215,16 @@ class Storage:
 
         async def take_turn() -> T:
             await gather(ahead)
-            try:
-                return await begin()
-            finally:
-                for key in keys:
-                    if line.get(key) is over:
-                        del line[key]
-                over.fire()
+            return await begin()
 
-        return _certain(take_turn())
+        def leave(outcome: Any) -> Any:
+            for key in keys:
+                if line.get(key) is over:
+                    del line[key]
+            over.fire()
+            return outcome
+
+        return _certain(take_turn()).addBoth(leave)
 
 
 def _certain(work: Coroutine[Any, Any, T]) -> Deferred[T]:

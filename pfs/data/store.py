@@ -119,6 +119,13 @@ class Store:
     def write(self, change: Change, upcoming: Callable[[], Iterable[Change]] = tuple) -> Dirty:
         """The marks for `upcoming` changes share this one's sync, if it needs one."""
         change.guard()
+        try:
+            return self._write(change, upcoming)
+        except Damaged:
+            self._suspect(key_of(change.ref))
+            raise
+
+    def _write(self, change: Change, upcoming: Callable[[], Iterable[Change]]) -> Dirty:
         key, journal = key_of(change.ref), self.journal
         if key in self._suspects:
             self._mend(change.ref, change.extents, change.guard)
@@ -129,7 +136,8 @@ class Store:
             for later in upcoming():
                 with suppress(OSError):
                     later.guard()
-                    self._intend(later)
+                    if key_of(later.ref) not in self._suspects:
+                        self._intend(later)
             slot, header, dirty = self._intend(change)
             journal.marks.commit()
             change.guard()
@@ -139,8 +147,6 @@ class Store:
         try:
             slot.write(change.extents)
         except OSError as error:
-            if isinstance(error, Damaged):
-                self._suspect(key)
             if slot.torn:
                 journal.fail(key, error)
             raise
@@ -204,8 +210,11 @@ class Store:
         slot = self._checked(ref)
         if slot is not None:
             blocks_of = slot.layout.blocks_of
-            blocks = (blocks_of(extent.offset, extent.end) for extent in change.extents)
-            dirty = self.journal.intend(slot.header, False, blocks, key in self._suspects)
+            blocks = [blocks_of(extent.offset, extent.end) for extent in change.extents]
+            dirty = self.journal.covering(key, blocks)
+            if dirty is None:
+                slot.check_partial(change.extents)
+                dirty = self.journal.intend(slot.header, False, blocks, key in self._suspects)
             return slot, slot.header, dirty
         earlier = self.journal.dirty.get(key)
         if not change.create or (earlier is not None and earlier.exists):
@@ -313,13 +322,12 @@ class Store:
         return slot
 
     def _suspect(self, key: SlotKey) -> None:
-        if key not in self._suspects:
-            self._suspects[key] = None
-            if len(self._suspects) > _SUSPECTS:
-                del self._suspects[next(iter(self._suspects))]
-            with suppress(OSError):
-                self.journal.sync([key])
-                self.journal.marks.commit()
+        self._suspects[key] = None
+        if len(self._suspects) > _SUSPECTS:
+            del self._suspects[next(iter(self._suspects))]
+        with suppress(OSError):
+            self.journal.sync([key])
+            self.journal.marks.commit()
 
 
 def _missing(key: SlotKey) -> Missing:
