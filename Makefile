@@ -1,0 +1,52 @@
+# Needs Python 3.11 or later. Each target installs what it needs into $(VENV).
+
+PYTHON ?= python3
+VENV ?= .venv
+FUZZ_SECONDS ?= 300
+
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test test-trial lint fuzz wheel clean
+
+# FILE=path stripes a file of your choice.
+demo: $(VENV)/.has-pfs
+	$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
+
+# Trial's classes and the end-to-end tests cannot share a reactor, so each kind gets a process.
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -rs tests --ignore tests/e2e --ignore tests/benchmarks
+	$(BIN)/pytest -q -rs tests/e2e
+
+test-trial: $(VENV)/.has-test
+	$(BIN)/python -m twisted.trial --reporter text tests.protocol
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+fuzz: $(VENV)/.has-fuzz $(VENV)/.has-test
+	$(BIN)/python -m tests.protocol.fuzz build/corpus -artifact_prefix=build/ \
+		-max_len=1024 -max_total_time=$(FUZZ_SECONDS)
+
+# By way of the source archive, so that files left in build/ cannot get in.
+wheel: $(VENV)/.has-test
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist .
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info _trial_temp* .hypothesis .*_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("PFS needs Python 3.11 or later; name one with PYTHON=")'
+	@$(PYTHON) -m venv $(VENV) || { echo "Cannot make a venv; on Debian or Ubuntu, install python3-venv." >&2; exit 1; }
+
+$(VENV)/.has-pfs: pyproject.toml setup.py | $(BIN)/pip
+	$(BIN)/pip install -q --disable-pip-version-check -e .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml setup.py | $(BIN)/pip
+	$(BIN)/pip install -q --disable-pip-version-check -e '.[$*]'
+	@touch $@ $(VENV)/.has-pfs
