@@ -67,6 +67,18 @@ class Layout:
     def blocks_of(self, start: int, end: int) -> Range:
         return start // self.block, -(-end // self.block)
 
+    def touched(self, extents: Iterable[Extent]) -> list[Range]:
+        """The blocks in which ascending extents lie."""
+        block = self.block
+        spans: list[Range] = []
+        reach = -1
+        for offset, data in extents:
+            if offset + len(data) > reach:
+                first = spans.pop()[0] if offset < reach + block and spans else offset // block
+                spans.append((first, -(-(offset + len(data)) // block)))
+                reach = spans[-1][1] * block
+        return spans
+
     def salt(self, index: int) -> int:
         """The entry of a block of zeros. It ties every entry to its slot and its place."""
         return (self._seed + index * _SALT_STEP) & _MASK
@@ -104,14 +116,15 @@ class Layout:
             if not run:
                 start = at
             run.append(piece)
-            reach = -(-piece.end // block) * block
+            reach = -(-(at + len(piece.data)) // block) * block
         if run:
             yield run
 
     def _pieces(self, extents: Iterable[Extent]) -> Iterator[tuple[Extent, bool]]:
         block, span = self.block, self._span
         for extent in extents:
-            start, end = extent.offset, extent.end
+            start = extent.offset
+            end = start + len(extent.data)
             if end - start < _WORTH_NO_COPY_BYTES and start % span + end - start <= span:
                 yield extent, False
                 continue

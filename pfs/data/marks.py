@@ -6,6 +6,7 @@ nobody relies on yet, or any more. The file never grows, so it works on a full d
 
 import errno
 import heapq
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -47,10 +48,13 @@ class MarkFile:
         """The marks that are there, oldest first."""
         size = CELLS * _CELL_BYTES
         stored = self._file.read(0, size)
-        # A new file that met a power loss may have holes, and filling them later could fail.
-        if len(stored) < size or self._file.status().allocated_bytes < size:
+        if len(stored) < size:
             stored = stored.ljust(size, b"\0")
             self._file.write(0, stored)
+        elif self._file.status().allocated_bytes < size:
+            # A power loss or a copying tool left holes, which a full disk could not fill later.
+            with suppress(OSError):
+                self._file.write(0, stored)
         self._file.sync()
         marks = []
         for cell in range(CELLS):

@@ -119,7 +119,9 @@ class Shard:
         return self.run(work, min(weight, SLOW - 1), change).addCallback(self.written, weight)
 
     def written(self, dirty: Dirty, count: int) -> None:
-        """Start write-back of a stream early, so that its last sync is short."""
+        """Start write-back of a stream early, and sync slots before their marks run out."""
+        if len(self.store.journal.marks) >= _MARKS_BEFORE_SYNC and not self._cleaning:
+            self._tasks.spawn(self._clean(tick=False))
         dirty.unstarted_bytes += count
         key = dirty.key
         due = dirty.unstarted_bytes >= _WRITEBACK_BYTES and key not in self._writing_back
@@ -221,8 +223,6 @@ class Shard:
             return
         if self._ticker is None and (journal.dirty or not journal.marks.durable):
             self._ticker = self._runtime.call_later(_TICK_SECONDS, self._tick)
-        if len(journal.dirty) >= _MARKS_BEFORE_SYNC and not self._cleaning:
-            self._tasks.spawn(self._clean(tick=False))
 
     def _tick(self) -> None:
         self._ticker = None

@@ -153,12 +153,12 @@ class Slot:
         while patches := [self._patch(run) for run in islice(runs, _BUSY_RANGES)]:
             self._apply(patches)
 
-    def check_partial(self, extents: Iterable[Extent]) -> None:
+    def check_partial(self, extents: Sequence[Extent]) -> None:
         """Raises if a block of which `extents` would leave some old bytes is damaged."""
-        partial = RangeSet()
+        partial = RangeSet(self.layout.touched(extents))
         for extent in extents:
-            partial.add(*self.layout.blocks_of(extent.offset, extent.end))
-            partial.remove(*self._covered(extent))
+            if len(extent.data) >= self.header.block or extent.offset % self.header.block == 0:
+                partial.remove(*self._covered(extent))
         for span in partial:
             if damaged := self.damaged(*span):
                 raise self._damage(damaged[0])

@@ -143,7 +143,7 @@ class Store:
             change.guard()
         if slot is None:
             slot = self._create(header)
-            dirty.exists = True
+        dirty.exists = True
         try:
             slot.write(change.extents)
         except OSError as error:
@@ -209,8 +209,7 @@ class Store:
         ref, key = change.ref, key_of(change.ref)
         slot = self._checked(ref)
         if slot is not None:
-            blocks_of = slot.layout.blocks_of
-            blocks = [blocks_of(extent.offset, extent.end) for extent in change.extents]
+            blocks = slot.layout.touched(change.extents)
             dirty = self.journal.covering(key, blocks)
             if dirty is None:
                 slot.check_partial(change.extents)
