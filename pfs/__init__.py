@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pfs.client.counters import Counters
     from pfs.client.file import File
     from pfs.client.results import Change, Conflict, RecipeInfo, Stat
-    from pfs.client.volume import ReadResult, WriteResult
+    from pfs.client.volume import ReadResult, Reconciliation, WriteResult
     from pfs.client.watch import Watch
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "PFSError",
     "ReadResult",
     "RecipeInfo",
+    "Reconciliation",
     "Stat",
     "VersionChanged",
     "Watch",

@@ -13,7 +13,7 @@ from pfs.client.counters import Counters
 from pfs.client.file import File
 from pfs.client.paths import Place, locate, own_identity
 from pfs.client.results import Conflict, Stat, stat_of
-from pfs.client.volume import NewFile, Snapshot, StoreOptions, Volume, timed
+from pfs.client.volume import NewFile, Reconciliation, Snapshot, StoreOptions, Volume, timed
 from pfs.client.watch import Watch
 from pfs.core.errors import IsADirectory
 from pfs.core.inode import Condition
@@ -277,6 +277,23 @@ class Client:
             await self._volume.set_attributes(place.existing().file, attributes)
 
         return self._call(path, timeout, lambda raw: by_path.at(self._volume, raw, change))
+
+    # Offline work
+
+    def pin(self, path: PathLike, *, timeout: float | None = None) -> Deferred[None]:
+        """Keep a file or tree whole and current in `offline_dir`. Fires once it is there."""
+        return self._call(path, timeout, self._volume.pin, stepwise=True)
+
+    def unpin(self, path: PathLike, *, timeout: float | None = None) -> Deferred[None]:
+        return self._call(path, timeout, self._volume.unpin)
+
+    def disconnect(self, *, timeout: float | None = None) -> Deferred[None]:
+        """Go offline, and stay so until `reconnect`."""
+        return call(self._volume, self._volume.disconnect(), None, timeout)
+
+    def reconnect(self, *, timeout: float | None = None) -> Deferred[Reconciliation]:
+        """Go online. Fires once all that was done offline is reconciled."""
+        return call(self._volume, self._volume.reconnect(), None, timeout, stepwise=True)
 
     # The client
 

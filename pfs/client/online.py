@@ -13,9 +13,17 @@ from pfs.client.namespace import Namespace
 from pfs.client.rescue import rescue
 from pfs.client.session import SessionEvents
 from pfs.client.state import Shared
-from pfs.client.volume import Draft, NewFile, Observer, Snapshot, StoreOptions, timed
+from pfs.client.volume import (
+    Draft,
+    NewFile,
+    Observer,
+    Reconciliation,
+    Snapshot,
+    StoreOptions,
+    timed,
+)
 from pfs.client.whole_file import OnlineDraft, OnlineSnapshot
-from pfs.core.errors import SessionEnded
+from pfs.core.errors import SessionEnded, Unsupported
 from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
@@ -26,6 +34,10 @@ from pfs.wire.metadata.names import Attributes, Once, Rename
 from pfs.wire.network import Network
 
 T = TypeVar("T")
+
+_NOT_OFFLINE = (
+    "offline work needs a client that owns an `offline_dir`; set one in its configuration"
+)
 
 
 class OnlineVolume:
@@ -147,6 +159,18 @@ class OnlineVolume:
 
     async def server_names(self, servers: set[int]) -> dict[int, str]:
         return await self._shared.channels.names(servers)
+
+    async def pin(self, path: bytes) -> None:
+        raise Unsupported(_NOT_OFFLINE)
+
+    async def unpin(self, path: bytes) -> None:
+        raise Unsupported(_NOT_OFFLINE)
+
+    async def disconnect(self) -> None:
+        raise Unsupported(_NOT_OFFLINE)
+
+    async def reconnect(self) -> Reconciliation:
+        raise Unsupported(_NOT_OFFLINE)
 
     def trouble(self) -> str:
         causes = [self.meta.trouble(), *self._shared.channels.trouble()]

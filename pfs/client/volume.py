@@ -35,6 +35,19 @@ class WriteResult(NamedTuple):
 
 
 @frozen
+class Reconciliation:
+    """What coming back online did."""
+
+    applied: int = 0
+    """Changes made offline that the cluster now has."""
+    refreshed: int = 0
+    """Local copies that others' changes made obsolete."""
+    conflicts: tuple[str, ...] = ()
+    """The paths of the conflict copies that were made."""
+    bytes_sent: int = 0
+
+
+@frozen
 class NewFile:
     """How to make a file, directory, link or special file."""
 
@@ -205,6 +218,16 @@ class Volume(Protocol):
         """Send the metadata server a request that touches no cache and may be repeated."""
 
     async def server_names(self, servers: set[int]) -> dict[int, str]: ...
+
+    async def pin(self, path: bytes) -> None:
+        """Returns once the file or tree is whole in the offline directory."""
+
+    async def unpin(self, path: bytes) -> None: ...
+
+    async def disconnect(self) -> None: ...
+
+    async def reconnect(self) -> Reconciliation:
+        """Like `pin`, it bounds each of its steps by the configured timeout."""
 
     def trouble(self) -> str:
         """What calls are waiting for, in words."""

@@ -81,6 +81,10 @@ class Unreachable(PFSError, ConnectionError, code="UNREACHABLE", number=errnos.E
     """No answer came, so a request that was sent may or may not have taken effect."""
 
 
+class NotCached(PFSError, ConnectionError, code="NOT_CACHED", number=errnos.ENETDOWN):
+    """The client is offline, and the answer is not in its offline directory."""
+
+
 class NotServing(PFSError, code="NOT_SERVING", number=errnos.EAGAIN):
     """The server did nothing, because it is starting, standing by or without a lease."""
 
