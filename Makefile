@@ -13,10 +13,8 @@ export PATH := $(abspath $(BIN)):$(PATH)
 demo: $(VENV)/.has-pfs
 	$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
 
-# Trial's classes and the end-to-end tests cannot share a reactor, so each kind gets a process.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -rs tests --ignore tests/e2e --ignore tests/benchmarks
-	$(BIN)/pytest -q -rs tests/e2e
+	$(BIN)/pytest -q -ra --ignore tests/benchmarks
 
 test-trial: $(VENV)/.has-test
 	$(BIN)/python -m twisted.trial --reporter text tests.protocol

@@ -100,6 +100,8 @@ class Document:
             return self._error(line, f"{key} is set twice; keep one of the two lines")
         if any(quote in text for quote in "\u201c\u201d\u201e\u2018\u2019"):
             remedy = 'use straight quotes (") in place of curly ones'
+        elif text.startswith("```"):
+            remedy = "remove the lines of backticks that came with a paste"
         elif "\\" in text:
             remedy = "write a backslash as \\\\"
         else:

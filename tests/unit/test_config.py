@@ -144,6 +144,7 @@ class FileTests(Files):
             "timeout = 1\ntimeout = 2": "line 2: timeout is set twice",
             "name = \u201ca\u201d": "straight quotes",
             'offline_dir = "c:\\x"': "backslash",
+            "```toml": "backticks",
             "name = " + "[" * 5000: "not TOML",
         }
         for lines, cause in causes.items():
