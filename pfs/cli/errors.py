@@ -2,10 +2,12 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from pfs.cli.progress import clear_line
 from pfs.core.errors import PFSError
-from pfs.core.names import printable
+from pfs.core.names import printable, to_text
 
 # By the error's code, for messages that bring no remedy of their own after a semicolon.
 _REMEDIES = {
@@ -36,6 +38,18 @@ def explain(error: OSError) -> str:
     if isinstance(error.filename, str | bytes | os.PathLike):
         return f"{os.fsdecode(error.filename)}: {cause}"
     return cause
+
+
+@contextmanager
+def naming(remote: bytes, local: bytes | None = None) -> Iterator[None]:
+    """An error from the block names the file in the cluster, or the local one if that failed."""
+    try:
+        yield
+    except PFSError as error:
+        raise error.about(to_text(remote)) from None
+    except OSError as error:
+        error.filename = local or error.filename
+        raise
 
 
 def complain(message: str) -> None:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pfs.core import limits
+
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem
 
@@ -25,6 +27,15 @@ config_option = click.option(
     help="The client's configuration. Default: $PFS_CONFIG, then the local cluster's.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Report in JSON.")
+stripe_width_option = click.option(
+    "--stripe-width",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Over how many data servers a file is striped.",
+)
+copies_option = click.option(
+    "--copies", type=click.IntRange(1, limits.COPIES), metavar="N", help="Copies of each byte."
+)
 
 
 def chosen_config(context: click.Context | None = None) -> str | None:

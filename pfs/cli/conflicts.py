@@ -1,0 +1,96 @@
+"""Listing and settling conflict copies."""
+
+import posixpath
+
+import click
+
+from pfs.cli.errors import naming
+from pfs.cli.options import REMOTE, config_option, json_option
+from pfs.cli.output import say, say_json, say_table, time_text
+from pfs.cli.running import run_with_client, run_with_volume
+from pfs.client.paths import Place, locate
+from pfs.client.volume import Volume, timed
+from pfs.core.errors import Invalid, NotFound
+from pfs.core.names import to_text
+from pfs.wire.metadata.feed import ConflictRecord, ForgetConflict, GetConflicts
+
+
+@click.command()
+@json_option
+@config_option
+def conflicts(as_json: bool) -> None:
+    """List the conflict copies that have yet to be settled."""
+    found = run_with_client(lambda client: client.conflicts())
+    if as_json:
+        say_json(found)
+    elif not found:
+        say("No conflicts.")
+    else:
+        rows = [
+            (
+                time_text(it.created_ns),
+                it.client,
+                "partial" if it.partial else "whole",
+                it.original,
+                it.path,
+            )
+            for it in found
+        ]
+        say_table([("WHEN", "CLIENT", "KIND", "ORIGINAL", "COPY"), *rows], "<<<<<")
+        say("", "Settle each with `pfs resolve COPY --keep copy|original|both`.")
+        if any(it.partial for it in found):
+            say("A partial copy has the client's bytes laid over the server's content.")
+
+
+@click.command()
+@click.argument("copy", type=REMOTE)
+@click.option(
+    "--keep",
+    type=click.Choice(["copy", "original", "both"]),
+    required=True,
+    help="The copy replaces the original, is deleted, or stays as an ordinary file.",
+)
+@config_option
+def resolve(copy: bytes, keep: str) -> None:
+    """Settle a conflict copy."""
+
+    async def settle(volume: Volume) -> None:
+        with naming(copy):
+            await timed(volume, _settle(volume, copy, keep))
+
+    run_with_volume(settle)
+
+
+async def _settle(volume: Volume, copy: bytes, keep: str) -> None:
+    place = await locate(volume, copy, follow=False)
+    file = place.existing().file
+    page = await volume.ask(GetConflicts(after=file - 1))
+    if not page or page[0].file != file:
+        raise Invalid("it is not an open conflict copy; `pfs conflicts` lists them")
+    if keep == "copy":
+        name = await _original_name(volume, place, page[0])
+        await volume.rename(place.directory, place.name, place.directory, name, source=file)
+    elif keep == "original":
+        name = await _original_name(volume, place, page[0])
+        if name == place.name or await volume.lookup(place.directory, name) is None:
+            raise NotFound(
+                "its original is gone, so this may be the only version; "
+                "use --keep copy, or delete it with `pfs rm`"
+            )
+        await volume.remove(place.directory, place.name, False)
+    await volume.ask(ForgetConflict(file))
+
+
+async def _original_name(volume: Volume, place: Place, record: ConflictRecord) -> bytes:
+    """The original is beside the copy. Their directory may have been renamed since."""
+    folder, name = posixpath.split(record.original)
+    try:
+        old = (await locate(volume, folder)).entry
+    except (NotFound, NotADirectoryError):
+        old = None
+    if old is not None and old.file != place.directory:
+        raise Invalid(
+            f"it is no longer beside {to_text(record.original)}; "
+            "settle it with `pfs mv` or `pfs rm`, or use --keep both"
+        )
+    return name

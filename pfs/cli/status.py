@@ -1,0 +1,80 @@
+"""`pfs status`."""
+
+from datetime import UTC, datetime, timedelta
+
+import click
+from attrs import evolve
+
+from pfs.cli.options import chosen_config, config_option, json_option
+from pfs.cli.output import count_text, say, say_json, say_table
+from pfs.cli.progress import size_text
+from pfs.cli.reports import room
+from pfs.cli.running import run_with_volume
+from pfs.client.volume import timed
+from pfs.config import ClientConfig, load_client
+from pfs.core.names import to_text
+from pfs.wire.metadata.admin import GetStatus, RepairStatus, Status
+
+_CERTIFICATE_NOTICE = timedelta(days=30)
+
+
+@click.command()
+@json_option
+@config_option
+def status(as_json: bool) -> None:
+    """Show the cluster's health, servers and clients."""
+    config = load_client(chosen_config())
+    found = run_with_volume(lambda volume: timed(volume, volume.ask(GetStatus())))
+    found = evolve(found, warnings=(*found.warnings, *_certificate_warnings(config)))
+    if as_json:
+        say_json(found)
+    else:
+        _say_cluster(found)
+
+
+def _certificate_warnings(config: ClientConfig) -> list[str]:
+    if config.tls is None:
+        return []
+    from pfs.config.certificates import read_certificate
+
+    certificate = read_certificate(config.tls.certificate)
+    if certificate.expires - datetime.now(UTC) > _CERTIFICATE_NOTICE:
+        return []
+    return [
+        f"this machine's certificate expires on {certificate.expires:%Y-%m-%d}; run `pfs renew "
+        f"{certificate.name}` where the cluster was made, and put it in {config.tls.certificate}"
+    ]
+
+
+def _say_cluster(found: Status) -> None:
+    usage = found.usage
+    say(
+        f"Cluster {found.cluster} is {'healthy' if found.healthy else 'NOT healthy'}: "
+        f"{count_text(usage.files, 'file')}, {size_text(usage.used_bytes)} used, "
+        f"{size_text(usage.free_bytes)} free.",
+        *_repair_lines(found.repair),
+    )
+    if found.conflicts:
+        copies = count_text(found.conflicts, "conflict copy", "conflict copies")
+        say(f"{copies} to settle; see `pfs conflicts`.")
+    say(*(f"Warning: {warning}" for warning in found.warnings), "")
+    servers = [(it.name, it.address, it.state, *room(it)) for it in found.servers]
+    say_table([("SERVER", "ADDRESS", "STATE", "SIZE", "USED", "FREE"), *servers], "<<<>>>")
+    say("")
+    clients = [(it.name, it.address, it.state, it.session, it.files) for it in found.clients]
+    say_table([("CLIENT", "ADDRESS", "STATE", "SESSION", "FILES"), *clients], "<<<>>")
+
+
+def _repair_lines(repair: RepairStatus) -> list[str]:
+    lines = []
+    if repair.unreadable:
+        lines.append(f"Unreadable: {count_text(repair.unreadable, 'file')}.")
+        lines += (f"  {to_text(path)}" for path in repair.unreadable_paths)
+    if repair.under_replicated:
+        lines.append(f"Under-replicated: {count_text(repair.under_replicated, 'file')}.")
+    if repair.repaired_files or repair.repaired_bytes:
+        files = count_text(repair.repaired_files, "file")
+        lines.append(f"Repaired so far: {files}, {size_text(repair.repaired_bytes)}.")
+    if repair.surveying:
+        lines.append("The copies are being counted again.")
+    return lines
