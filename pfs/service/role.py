@@ -3,6 +3,7 @@
 Whatever keeps it from starting, or ends it for good, gives one line and exit status 1.
 """
 
+import os
 import signal
 import sys
 import typing
@@ -109,6 +110,8 @@ class _RoleService(Service):
 
         super().startService()
         raise_descriptor_limit()
+        if (self._options.parent or {}).get("umask") is None:
+            os.umask(0o077)  # What a server stores is everybody's files.
         self._runtime = SystemRuntime(reactor)
         self._reactor: Any = reactor
         self._runtime.call_later(0, lambda: self._tasks.spawn(self._run()))

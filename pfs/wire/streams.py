@@ -4,6 +4,7 @@ import socket
 import ssl
 from collections import deque
 from itertools import islice
+from typing import Any
 
 Piece = bytes | memoryview
 
@@ -83,10 +84,11 @@ class TlsStream(Stream):
         return data
 
     def receive_into(self, room: memoryview) -> int:
-        total, size, read = 0, len(room), self.socket.recv_into
+        total, size = 0, len(room)
+        read: Any = self.socket.read
         try:
             while total < size:
-                count = read(room[total:], size - total)
+                count = read(size - total, room[total:])
                 if not count:
                     raise EOFError
                 total += count

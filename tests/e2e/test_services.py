@@ -76,6 +76,7 @@ def test_twistd_and_twist_run_side_by_side_and_stop_cleanly(idle, launch):
     for process in (meta, data):
         read_until(process, "is ready")
     assert not list(idle.directory.glob("*.pid"))
+    assert [idle.state(name).stat().st_mode & 0o077 for name in ("meta", "data-1")] == [0, 0]
     for process, number in (data, signal.SIGINT), (meta, signal.SIGTERM):
         process.send_signal(number)
         read_until(process, "has stopped")
