@@ -38,17 +38,17 @@ class FileTable:
 
     # Opening and closing
 
-    def granted(self, grant: Grant, wanted: bool) -> None:
+    def granted(self, grant: Grant, opens: bool) -> None:
         cached = self.files.get(grant.file)
         if cached is None:
             cached = self.files[grant.file] = CachedFile(self.shared, grant)
-            cached.orphaned = grant.orphaned
+        cached.orphaned = grant.orphaned
         whole_before = cached.tokens.readable.covers(0, INFINITY)
         cached.apply(grant)
         if grant.shared and not whole_before:
             # An answer on its way may have been given while others could still write.
             self.shared.names.cache.doubt_size(grant.file)
-        if not wanted:
+        if not opens and (not cached.handles or (grant.write and not cached.writers)):
             self.shared.tasks.spawn(self._tidy_in_background(cached))
 
     async def open(self, file: int, write: bool) -> CachedFile:
@@ -82,7 +82,7 @@ class FileTable:
             self.tidy(cached)
 
     async def _tidy_in_background(self, cached: CachedFile) -> None:
-        """Close what a cancelled call has opened."""
+        """Close what was granted to a call that has been cancelled or overtaken by a close."""
         if cached.writing and not cached.writers:
             with suppress(PFSError):
                 await self.detach(self.attach(cached.id, True), True)
@@ -109,7 +109,8 @@ class FileTable:
 
     def heard_of(self, inode: Inode) -> None:
         """This client's own change needs no callback to say that a file has no name left."""
-        if not inode.links and inode.id in self.files:
+        cached = self.files.get(inode.id)
+        if not inode.links and cached is not None and not cached.orphaned:
             self.orphaned(inode.id)
 
     def forget(self, cached: CachedFile) -> None:
@@ -172,6 +173,6 @@ class FileTable:
         while True:
             await sleep(self.shared.link.runtime, interval)
             for cached in list(self.files.values()):
-                if cached.back.unreported and cached.id not in flushing:
+                if (cached.back.unreported or cached.back.report) and cached.id not in flushing:
                     flushing.add(cached.id)
                     self.shared.tasks.spawn(flush(cached))

@@ -40,8 +40,8 @@ class LinkEvents(Protocol):
 
     def reclaimed(self, reclaimed: Reclaimed) -> None: ...
 
-    def granted(self, grant: Grant, wanted: bool) -> None:
-        """`wanted` is false if the caller has stopped waiting."""
+    def granted(self, grant: Grant, opens: bool) -> None:
+        """`opens` if a caller is about to make a handle with it."""
 
     def asked(self, request: Any) -> object: ...
 
@@ -85,6 +85,7 @@ class MetaLink:
         self._settings = settings
         self._counters = counters
         self._secret = b""
+        self._early_grants: set[int] = set()
         self._peers: list[Peer] = []
         self._ready: Peer | None = None
         self._failures: dict[str, PFSError] = {}
@@ -197,8 +198,11 @@ class MetaLink:
         def arrived(outcome: Any) -> None:
             grant = outcome.grant if isinstance(outcome, Changed) else outcome
             if isinstance(grant, Grant):
-                self.seen_grant = grant.number
-                self.events.granted(grant, wanted=not answer.called)
+                self._early_grants.add(grant.number)
+                while self.seen_grant + 1 in self._early_grants:
+                    self.seen_grant += 1
+                    self._early_grants.remove(self.seen_grant)
+                self.events.granted(grant, opens=grant is not outcome and not answer.called)
             if not answer.called:
                 answer.callback(outcome)
             elif settled_late is not None:
@@ -271,6 +275,7 @@ class MetaLink:
             welcome = await peer.call(Join(name))
         self.session, self._secret, self.lease = welcome.session, welcome.secret, welcome.lease
         self.seen_grant = 0
+        self._early_grants.clear()
         peer.patience = self.lease / 2
         self.events.welcomed(welcome)
         await self._dial(

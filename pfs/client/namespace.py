@@ -60,7 +60,7 @@ class Namespace:
         node = self.cache.fill(file, since)
         if node is not None:
             node.inode = described.inode
-            node.exact = not described.shared or self.own.holds_whole(file)
+            node.exact = described.settled and (not described.shared or self.own.holds_whole(file))
 
     # Reading
 

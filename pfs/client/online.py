@@ -78,7 +78,7 @@ class OnlineVolume:
 
     def covered(self, file: int) -> tuple[Inode, float] | None:
         inode = self._names.covered(file)
-        return inode and (inode, max(0.0, self.meta.trusted_until - self.runtime.now()))
+        return (inode, max(0.0, self.meta.trusted_until - self.runtime.now())) if inode else None
 
     async def entries(self, directory: int, describe: bool = False) -> list[Entry]:
         return await self._names.entries(directory, describe)

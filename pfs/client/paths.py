@@ -37,7 +37,7 @@ def own_identity() -> Ownership:
 
 
 async def locate(volume: Volume, path: bytes, follow: bool = True, look: bool = True) -> Place:
-    """`follow` and `look` are about the last name: whether to follow a link, or look it up at all."""
+    """The last name is looked up only if `look`, and followed as a link only if `follow`."""
     names = split_path(path)[::-1]
     trail = [_ROOT_ENTRY]
     hops = 0

@@ -89,8 +89,8 @@ class SessionEvents:
         cached.orphaned = reclaimed.orphaned
         self._table.tidy(cached)
 
-    def granted(self, grant: Grant, wanted: bool) -> None:
-        self._table.granted(grant, wanted)
+    def granted(self, grant: Grant, opens: bool) -> None:
+        self._table.granted(grant, opens)
 
     def progress(self) -> tuple[int, ...]:
         files = tuple(self._shared.progress)

@@ -43,7 +43,7 @@ class Watch:
             changes = []
             for event in page.events:
                 name = posixpath.basename(event.path)
-                stat = event.inode and await stat_of(self._volume, name, event.inode)
+                stat = await stat_of(self._volume, name, event.inode) if event.inode else None
                 changes.append(Change(to_text(event.path), stat, event.file))
             if self._fetched_to == start:
                 self._waiting += changes

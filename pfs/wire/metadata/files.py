@@ -1,8 +1,8 @@
 """Open files, their tokens and their advisory locks.
 
-A session has a handle on each file that it has open or caches. Grants are numbered in the order
-in which they are sent, from 1 on each connection. A message that gives something up names the
-last grant that its sender had `seen`, and gives up nothing if a later one is on its way.
+A session has a handle on each file that it has open or caches. Grants are numbered from 1 on each
+connection. A message that gives something up says up to which number its sender had `seen` them
+all, and gives up nothing if a later one is on its way.
 """
 
 from typing import Annotated
@@ -26,6 +26,8 @@ class Described:
     inode: Inode
     shared: bool = False
     """Others have it open for writing, so the token does not cover size, times or version."""
+    settled: bool = True
+    """False if a report is on its way. Then not even a token on every byte covers those."""
 
 
 @frozen
@@ -41,7 +43,7 @@ class Grant:
     time_generation: int
     recipe: Recipe
     shared: bool
-    """Others have had the file open for writing since this session's last grant on it."""
+    """Others have the file open for writing."""
     orphaned: bool
 
 

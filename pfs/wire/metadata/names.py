@@ -100,7 +100,7 @@ class Make(Request[Changed]):
 class BeginStore(Request[Changed]):
     """Take the right to store under a name, and open a hidden file for writing.
 
-    Mode, owner and layout default to those of the file that has the name now.
+    The file that has the name now passes on its owner, and by default its mode and copies.
     """
 
     directory: Natural

@@ -1,0 +1,56 @@
+"""What all requests that change something have in common: they take effect once."""
+
+from collections.abc import Callable
+
+from pfs.meta.files import Files
+from pfs.meta.ledger import Ledger
+from pfs.meta.session import Attachment
+from pfs.meta.store.transaction import Transaction
+from pfs.wire.metadata.files import Changed
+from pfs.wire.metadata.names import Once
+
+
+class Changes:
+    def __init__(self, ledger: Ledger, files: Files) -> None:
+        self._ledger = ledger
+        self._files = files
+
+    async def earlier_answer(self, caller: Attachment, once: Once) -> Changed | None:
+        """The first sending reached the store before this connection began, or never will."""
+        if once.serial > caller.replay_up_to:
+            return None
+        statement = "SELECT file FROM answers WHERE session = ? AND serial = ?"
+        rows = await self._ledger.run(
+            lambda tx: tx.tables.query(statement, caller.session.id, once.serial), caller
+        )
+        if not rows:
+            return None
+        await self._ledger.all_published()
+        return Changed(rows[0][0], ())
+
+    async def make(
+        self,
+        caller: Attachment,
+        once: Once | None,
+        work: Callable[[Transaction], int],
+        suspended: tuple[int, ...] = (),
+        then: Callable[[Transaction, int], object] | None = None,
+        grows: bool = False,
+    ) -> Changed:
+        answers: list[Changed] = []
+
+        def recorded(tx: Transaction) -> int:
+            file = work(tx)
+            if once is not None:
+                row = caller.session.id, once.serial, file
+                tx.tables.execute("INSERT INTO answers VALUES (?, ?, ?)", *row)
+            return file
+
+        def answer(tx: Transaction, file: int) -> None:
+            if then is not None:
+                then(tx, file)
+            inodes = (tx.shown | tx.changed).values()
+            answers.append(Changed(file, tuple(self._files.describe(it, caller) for it in inodes)))
+
+        await self._ledger.run(recorded, caller, once.suspended if once else suspended, answer, grows)
+        return answers[0]

@@ -1,0 +1,165 @@
+"""Runs transactions, and holds their answers back until no cache contradicts them.
+
+A change is committed first. Then the name tokens on what it touched are recalled, and until they
+are back, it and every later transaction that saw those inodes go unanswered. So nobody learns of
+the new state while anyone can still see the old one, and no lock is held across a commit.
+"""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any, TypeVar
+
+from attrs import define, field
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from pfs.meta.session import Attachment
+from pfs.meta.store.queue import Job, StoreQueue
+from pfs.meta.store.transaction import Transaction
+from pfs.runtime.waiting import Signal, Tasks, gather
+from pfs.wire.callback import Recall
+
+T = TypeVar("T")
+Notice = Coroutine[Any, Any, None]
+
+_MOST_NAME_TOKENS = 200_000
+_RECALLED_FOR_ROOM = 2000
+
+
+class _Uncancellable(Deferred[T]):
+    """What has been handed to the store will happen, so its caller must hear of it."""
+
+    def cancel(self) -> None:
+        pass
+
+
+@define(eq=False)
+class _Publication:
+    done: bool = False
+    changed: Signal = field(factory=Signal)
+
+
+class Ledger:
+    committed: Callable[[Transaction, Attachment | None], list[Notice]]
+    """Told of each change in order. Returns what else must be heard before it is answered."""
+
+    def __init__(self, queue: StoreQueue, tasks: Tasks, failed: Callable[[Failure], object]) -> None:
+        self._queue = queue
+        self._tasks = tasks
+        self._failed = failed
+        self._holders: OrderedDict[int, dict[Attachment, None]] = OrderedDict()
+        self._token_count = 0
+        self._pending: dict[int, _Publication] = {}
+        self._finished: deque[_Publication] = deque()
+
+    def run(
+        self,
+        work: Callable[[Transaction], T],
+        caller: Attachment | None = None,
+        suspended: tuple[int, ...] = (),
+        then: Callable[[Transaction, T], Any] | None = None,
+        grows: bool = False,
+        publish: bool = True,
+    ) -> Deferred[T]:
+        """`then` runs in the store's order, before any later result is looked at.
+
+        The server's own work may pass `publish=False`, to go on as soon as the commit is done.
+        """
+        if caller is not None:
+            caller.check()
+        answer: Deferred[T] = _Uncancellable()
+
+        def done(tx: Transaction, outcome: Any) -> None:
+            failed = isinstance(outcome, Exception)
+            notices = self.committed(tx, caller) if tx.changed or tx.chores_for else []
+            if then is not None and not failed:
+                then(tx, outcome)
+            earlier = [self._pending[it] for it in tx.seen if it in self._pending]
+            notices += self._recalls(tx.changed, caller, suspended)
+            if caller is not None and not failed:
+                self._grant(caller, [*tx.shown, *tx.changed])
+            finish = answer.errback if failed else answer.callback
+            if notices or earlier:
+                publication = self._publish(tx.changed, earlier, notices)
+                if publish and not publication.done:
+                    publication.changed.wait().addCallback(lambda _: finish(outcome))
+                    return
+            finish(outcome)
+
+        self._queue.submit(Job(work, done, grows))
+        return answer
+
+    def must(
+        self,
+        work: Callable[[Transaction], T],
+        then: Callable[[Transaction, T], Any] | None = None,
+        caller: Attachment | None = None,
+        suspended: tuple[int, ...] = (),
+    ) -> None:
+        """For a change that memory already reflects: if it fails, the server starts afresh."""
+        self.run(work, caller, suspended, then, publish=False).addErrback(self._failed)
+
+    async def all_published(self) -> None:
+        await self._after(list(self._pending.values()))
+
+    def _recalls(
+        self, files: Iterable[int], caller: Attachment | None = None, spared: tuple[int, ...] = ()
+    ) -> list[Notice]:
+        recalled: dict[Attachment, list[int]] = {}
+        for file in files:
+            holders = self._holders.pop(file, ())
+            self._token_count -= len(holders)
+            for holder in holders:
+                if holder.session.attachment is holder and not (holder is caller and file in spared):
+                    recalled.setdefault(holder, []).append(file)
+        return [_recall(holder, tuple(ids)) for holder, ids in recalled.items()]
+
+    def _grant(self, caller: Attachment, files: list[int]) -> None:
+        if self._token_count > _MOST_NAME_TOKENS:
+            oldest = [file for file, _ in zip(self._holders, range(_RECALLED_FOR_ROOM), strict=False)]
+            earlier = [self._pending[file] for file in oldest if file in self._pending]
+            self._publish(oldest, earlier, self._recalls(oldest))
+        for file in files:
+            holders = self._holders.get(file)
+            if holders is None:
+                holders = self._holders[file] = {}
+            self._holders.move_to_end(file)
+            if caller not in holders:
+                if len(holders) % 64 == 63:
+                    for stale in [it for it in holders if it.session.attachment is not it]:
+                        del holders[stale]
+                        self._token_count -= 1
+                holders[caller] = None
+                self._token_count += 1
+
+    def _publish(
+        self, files: Iterable[int], earlier: list[_Publication], notices: list[Notice]
+    ) -> _Publication:
+        publication = _Publication()
+        self._pending.update(dict.fromkeys(files, publication))
+
+        async def publish() -> None:
+            await gather([*notices, self._after(earlier)])
+            publication.done = True
+            for file in files:
+                if self._pending.get(file) is publication:
+                    del self._pending[file]
+            # Each may wake the next, and a long chain must not nest that many calls.
+            self._finished.append(publication)
+            if len(self._finished) == 1:
+                while self._finished:
+                    self._finished[0].changed.fire()
+                    self._finished.popleft()
+
+        self._tasks.spawn(publish())
+        return publication
+
+    async def _after(self, publications: list[_Publication]) -> None:
+        for publication in publications:
+            if not publication.done:
+                await publication.changed.wait()
+
+
+async def _recall(holder: Attachment, files: tuple[int, ...]) -> None:
+    if holder.session.attachment is holder:
+        await holder.session.tell(lambda _: Recall(files))

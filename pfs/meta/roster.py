@@ -1,0 +1,195 @@
+"""The data servers: who they are, whether they serve, and their leases.
+
+A server's id belongs to its disk. The same name on another disk is a new server, and the old one
+counts as replaced until its disk comes back.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from attrs import define, field
+from twisted.logger import Logger
+
+from pfs.core.errors import Invalid, NotServing, PFSError, Unreachable
+from pfs.core.names import printable
+from pfs.meta.ledger import Ledger
+from pfs.meta.placement import Candidate
+from pfs.meta.store.transaction import Transaction
+from pfs.runtime.interface import Runtime
+from pfs.runtime.waiting import Signal, gather
+from pfs.wire.messages import Request
+from pfs.wire.metadata.servers import Heartbeat, Register
+from pfs.wire.metadata.sessions import ServerAddress
+from pfs.wire.orders import Fence
+from pfs.wire.peer import Peer
+
+T = TypeVar("T")
+
+MEMBER, REPLACED = "member", "replaced"
+_log = Logger()
+
+
+@define(eq=False)
+class Server:
+    id: int
+    name: str
+    disk: str
+    address: str
+    state: str
+    expires: float = 0.0
+    """No lease that it was ever given lasts beyond this."""
+    peer: Peer | None = None
+    up: bool = False
+    expected: bool = False
+    """Not heard from since this metadata server started, which was less than a lease ago."""
+    down_since: float = 0.0
+    heartbeat: Heartbeat | None = None
+    chores: Signal = field(factory=Signal)
+    has_chores: bool = True
+
+    @property
+    def host(self) -> str:
+        return self.address.rpartition(":")[0]
+
+    async def order(self, request: Request[T]) -> T:
+        if self.peer is None:
+            raise Unreachable(f"data server {self.name} is down")
+        return await self.peer.call(request)
+
+
+class Roster:
+    def __init__(self, runtime: Runtime, ledger: Ledger, lease: float) -> None:
+        self.servers: dict[int, Server] = {}
+        self.changed = Signal()
+        """Fires when a server joins, comes up or goes down."""
+        self._runtime = runtime
+        self._ledger = ledger
+        self._lease = lease
+
+    def restore(self, servers: Iterable[Server], leases_end: float) -> None:
+        for server in servers:
+            server.expires, server.expected = leases_end, server.state != REPLACED
+            server.down_since = self._runtime.now()
+            self.servers[server.id] = server
+
+    def addresses(self) -> tuple[ServerAddress, ...]:
+        return tuple(
+            ServerAddress(it.id, it.name, it.address, it.up, it.state == REPLACED)
+            for it in self.servers.values()
+        )
+
+    def candidates(self) -> list[Candidate]:
+        """Those that may get new copies."""
+        return [
+            Candidate(
+                it.id, it.host, it.up or it.expected, it.heartbeat.free_bytes if it.heartbeat else None
+            )
+            for it in self.servers.values()
+            if it.state == MEMBER
+        ]
+
+    def is_up(self, server: int) -> bool:
+        return server in self.servers and self.servers[server].up
+
+    def down_names(self) -> tuple[str, ...]:
+        return tuple(it.name for it in self.servers.values() if not it.up and it.state == MEMBER)
+
+    async def register(self, peer: Peer, request: Register) -> Server:
+        if not all(it and it.isprintable() for it in (request.name, request.disk, request.address)):
+            raise Invalid(f"'{printable(request.name)}' cannot be the name of a data server")
+        for rival in self.servers.values():
+            same = rival.disk == request.disk, rival.name == request.name
+            moved = not all(same) or rival.address != request.address
+            if rival.peer is not None and any(same) and moved:
+                raise NotServing(f"data server {rival.name} is running already, at {rival.address}")
+
+        def enter(_: Transaction, rows: list[Server]) -> None:
+            for row in rows:
+                known = self.servers.setdefault(row.id, row)
+                known.name, known.address, known.state = row.name, row.address, row.state
+
+        rows = await self._ledger.run(lambda tx: _record(tx, request), then=enter)
+        server = self.servers[rows[0].id]
+        if server.peer is not None:
+            server.peer.close("it has registered again")
+        if peer.failure is None:
+            server.peer = peer
+        self.changed.fire()
+        return server
+
+    def heartbeat(self, server: Server, heartbeat: Heartbeat) -> None:
+        server.heartbeat = heartbeat
+        server.expires = max(server.expires, self._runtime.now() + self._lease)
+        if not server.up:
+            server.up, server.expected = True, False
+            _log.info("Data server {name} is up at {at}", name=server.name, at=server.address)
+            self.changed.fire()
+
+    def disconnected(self, server: Server, peer: Peer) -> None:
+        if server.peer is peer:
+            server.peer = None
+            if server.up:
+                server.up, server.down_since = False, self._runtime.now()
+                _log.warn("Data server {name} is down", name=server.name)
+            server.chores.fire()
+            self.changed.fire()
+
+    def sweep(self, now: float) -> None:
+        for server in list(self.servers.values()):
+            if server.expires < now and server.up and server.peer is not None:
+                server.peer.close("its lease has ended")
+            elif server.expires < now and server.expected:
+                server.expected = False
+                self.changed.fire()
+
+    async def fence(self, sessions: tuple[int, ...]) -> None:
+        await self.tell_all(lambda: Fence(sessions))
+
+    async def tell_all(self, build: Callable[[], Request[None]]) -> None:
+        """Until each has heard, or has no lease and must register before it serves again."""
+
+        async def tell(server: Server) -> None:
+            while server.peer is not None or server.expires >= self._runtime.now():
+                peer = server.peer
+                if peer is None:
+                    await self.changed.wait_at_most(self._runtime, self._lease / 20)
+                    continue
+                try:
+                    return await peer.call(build())
+                except PFSError as error:
+                    peer.close(error.message)
+
+        await gather([tell(server) for server in self.servers.values()])
+
+
+def load_servers(tx: Transaction) -> list[Server]:
+    rows = tx.tables.query("SELECT id, name, disk, address, state FROM servers ORDER BY id")
+    return [Server(*row) for row in rows]
+
+
+def save_server(tx: Transaction, server: Server) -> None:
+    tx.tables.execute(
+        "INSERT INTO servers VALUES (?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE"
+        " SET name = excluded.name, address = excluded.address, state = excluded.state",
+        server.id,
+        server.name,
+        server.disk,
+        server.address,
+        server.state,
+    )
+
+
+def _record(tx: Transaction, request: Register) -> list[Server]:
+    """The server's row, and then the rows of those that it replaces."""
+    known = load_servers(tx)
+    old = next((server for server in known if server.disk == request.disk), None)
+    state = MEMBER if old is None or old.state == REPLACED else old.state
+    number = tx.tables.count("last_server") if old is None else old.id
+    rows = [Server(number, request.name, request.disk, request.address, state)]
+    for namesake in known:
+        if namesake.name == request.name and namesake is not old:
+            namesake.state = REPLACED
+            rows.append(namesake)
+    for row in rows:
+        save_server(tx, row)
+    return rows

@@ -1,0 +1,160 @@
+"""The rows of the store as inodes, names and counters. It lives on the store's thread."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+from pfs.core.inode import ROOT, Entry, Inode
+from pfs.meta.store.codec import decode_inode, encode_inode
+from pfs.meta.store.database import Database, Row
+
+_CACHED_INODES = 50_000
+_CACHED_PATHS = 10_000
+_COUNTERS = ("sequence", "epoch", "last_session", "last_server", "files", "horizon", "lease_ms")
+
+
+class Tables:
+    """A transaction begins with the first write. Inodes and counters are written at its end."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.writes = 0
+        self._begun = False
+        self._inodes: OrderedDict[int, Inode] = OrderedDict()
+        self._unsaved: dict[int, Inode] = {}
+        self._paths: dict[int, bytes] = {}
+        self._counters: dict[str, int] = {}
+        self._unsaved_counters: dict[str, None] = {}
+
+    def query(self, statement: str, *parameters: object) -> list[Row]:
+        return self.database.query(statement, parameters)
+
+    def execute(self, statement: str, *parameters: object) -> None:
+        self._begin()
+        self.database.execute(statement, parameters)
+
+    def _begin(self) -> None:
+        self.writes += 1
+        if not self._begun:
+            self._begun = True
+            self.database.begin()
+
+    def commit(self) -> None:
+        if self._begun:
+            self._save_inodes()
+            for name in self._unsaved_counters:
+                self.execute(
+                    "INSERT INTO facts VALUES (?, ?)"
+                    " ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+                    name,
+                    str(self._counters[name]),
+                )
+            self._unsaved_counters.clear()
+            self.database.commit()
+            self._begun = False
+
+    def rollback(self) -> None:
+        self._begun = False
+        for cache in (self._inodes, self._unsaved, self._paths, self._counters):
+            cache.clear()
+        self._unsaved_counters.clear()
+        self.database.rollback()
+
+    # Counters
+
+    def counter(self, name: str) -> int:
+        if not self._counters:
+            facts = dict(self.query("SELECT name, value FROM facts"))
+            self._counters = {key: int(facts.get(key, 0)) for key in _COUNTERS}
+        return self._counters[name]
+
+    def count(self, name: str, step: int = 1) -> int:
+        self._begin()
+        value = self._counters[name] = self.counter(name) + step
+        self._unsaved_counters[name] = None
+        return value
+
+    # Inodes
+
+    def inode(self, file: int) -> Inode | None:
+        inode = self._unsaved.get(file) or self._inodes.get(file)
+        if inode is None:
+            for (body,) in self.query("SELECT body FROM inodes WHERE id = ?", file):
+                inode = decode_inode(body)
+        if inode is not None:
+            self._remember(inode)
+        return inode
+
+    def put_inode(self, inode: Inode) -> None:
+        self._begin()
+        self._unsaved[inode.id] = inode
+        self._remember(inode)
+
+    def delete_inode(self, file: int) -> None:
+        self.execute("DELETE FROM inodes WHERE id = ?", file)
+        self._unsaved.pop(file, None)
+        self._inodes.pop(file, None)
+
+    def scan(self, after: int, limit: int, where: str = "1 = 1") -> list[Inode]:
+        """Inodes by rising id, past the cache. `where` may be `links = 0` or `needy = 1`."""
+        self._save_inodes()
+        statement = f"SELECT body FROM inodes WHERE {where} AND id > ? ORDER BY id LIMIT ?"
+        return [decode_inode(body) for (body,) in self.query(statement, after, limit)]
+
+    def _remember(self, inode: Inode) -> None:
+        self._inodes[inode.id] = inode
+        self._inodes.move_to_end(inode.id)
+        if len(self._inodes) > _CACHED_INODES:
+            self._inodes.popitem(last=False)
+
+    def _save_inodes(self) -> None:
+        for inode in self._unsaved.values():
+            self.database.execute(
+                "INSERT INTO inodes VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE"
+                " SET links = excluded.links, needy = excluded.needy, body = excluded.body",
+                (inode.id, inode.links, int(is_needy(inode)), encode_inode(inode)),
+            )
+        self._unsaved.clear()
+
+    # Names
+
+    def entry(self, directory: int, name: bytes) -> Entry | None:
+        statement = "SELECT file, kind FROM entries WHERE directory = ? AND name = ?"
+        for file, kind in self.query(statement, directory, name):
+            return Entry(name, file, kind)
+        return None
+
+    def entries(self, directory: int, after: bytes, limit: int) -> list[Entry]:
+        rows = self.query(
+            "SELECT name, file, kind FROM entries WHERE directory = ? AND name > ?"
+            " ORDER BY name LIMIT ?",
+            directory,
+            after,
+            limit,
+        )
+        return [Entry(*row) for row in rows]
+
+    def names_of(self, file: int) -> Sequence[tuple[int, bytes]]:
+        return self.query(
+            "SELECT directory, name FROM entries WHERE file = ? ORDER BY directory, name", file
+        )
+
+    def paths_of(self, file: int) -> list[bytes]:
+        return [b"/"] if file == ROOT else [self.path(*place) for place in self.names_of(file)]
+
+    def path(self, directory: int, name: bytes) -> bytes:
+        if directory not in self._paths:
+            names, at = [], directory
+            while at != ROOT:
+                at, part = self.names_of(at)[0]
+                names.append(b"/" + part)
+            if len(self._paths) >= _CACHED_PATHS:
+                self._paths.clear()
+            self._paths[directory] = b"".join(reversed(names))
+        return self._paths[directory] + b"/" + name
+
+    def directory_moved(self) -> None:
+        self._paths.clear()
+
+
+def is_needy(inode: Inode) -> bool:
+    return inode.recipe is not None and not inode.recipe.whole
