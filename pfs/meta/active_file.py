@@ -64,7 +64,10 @@ class ActiveFile:
         """Take a report into account at once. Returns what there is to commit, if it was news."""
         if report is None or report.sequence <= handle.last_report:
             return None
-        if report.size > self.recipe.max_size or max(report.written, default=0) >= self.recipe.width:
+        if (
+            report.size > self.recipe.max_size
+            or max(report.written, default=0) >= self.recipe.width
+        ):
             raise ProtocolError("a report that does not fit the file's recipe")
         handle.last_report = report.sequence
         if not is_current(report, self.inode):

@@ -52,5 +52,7 @@ class Changes:
             inodes = (tx.shown | tx.changed).values()
             answers.append(Changed(file, tuple(self._files.describe(it, caller) for it in inodes)))
 
-        await self._ledger.run(recorded, caller, once.suspended if once else suspended, answer, grows)
+        await self._ledger.run(
+            recorded, caller, once.suspended if once else suspended, answer, grows
+        )
         return answers[0]

@@ -164,7 +164,8 @@ class MetaConnection(ServerPeer):
                 server.sessions.renew(self._caller(), request)
                 return server.roster.down_names()
             case servers.Heartbeat():
-                return server.roster.heartbeat(self._registered(), request)
+                server.roster.heartbeat(self._registered(), request)
+                return None
             case sessions.Join() | servers.Register() if self._introduced:
                 raise ProtocolError("a second join or registration on one connection")
             case sessions.Join():
@@ -176,7 +177,8 @@ class MetaConnection(ServerPeer):
                     check_role(self.identity, WRITERS, "writing")
                 return server.sessions.reclaim(self._caller(ready=False), request)
             case sessions.Leave():
-                return server.sessions.leave(self._caller().session, request.clean)
+                server.sessions.leave(self._caller().session, request.clean)
+                return None
             case sessions.GetServers():
                 return server.roster.addresses()
             case servers.ReportLoss():

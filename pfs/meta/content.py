@@ -43,7 +43,9 @@ def apply_report(tx: Transaction, inode: Inode, session: int, report: Report | N
     )
 
 
-def complete(tx: Transaction, hidden: Inode, checksum: int | None, modified_ns: int | None) -> Inode:
+def complete(
+    tx: Transaction, hidden: Inode, checksum: int | None, modified_ns: int | None
+) -> Inode:
     """A hidden file about to get its name. Its version is above that of any file it replaces."""
     return tx.update(
         hidden,
@@ -122,7 +124,9 @@ def _copies_on_disk(inode: Inode, surely_settled: bool = True) -> list[tuple[int
 
 def get_xattrs(tx: Transaction, file: int) -> dict[bytes, bytes]:
     tx.inode(file)
-    return dict(tx.tables.query("SELECT name, value FROM xattrs WHERE file = ? ORDER BY name", file))
+    return dict(
+        tx.tables.query("SELECT name, value FROM xattrs WHERE file = ? ORDER BY name", file)
+    )
 
 
 def set_xattr(tx: Transaction, request: SetXattr) -> int:

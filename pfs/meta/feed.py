@@ -86,14 +86,18 @@ def _read(request: feed.GetEvents, tx: Transaction) -> Events:
     # Names that changed together share a place in the feed, and so they share a page.
     last = INFINITY
     for table in ("entries", "tombstones"):
-        statement = f"SELECT changed FROM {table} WHERE changed > ? ORDER BY changed LIMIT 1 OFFSET ?"
+        statement = (
+            f"SELECT changed FROM {table} WHERE changed > ? ORDER BY changed LIMIT 1 OFFSET ?"
+        )
         last = min([last, *(row[0] for row in tables.query(statement, cursor, _PAGE))])
     window = "WHERE changed > ? AND changed <= ? ORDER BY changed"
 
     def wanted(path: bytes) -> bool:
         return is_within(path, request.under) or is_within(request.under, path)
 
-    gone = tables.query(f"SELECT changed, path, directory, file FROM tombstones {window}", cursor, last)
+    gone = tables.query(
+        f"SELECT changed, path, directory, file FROM tombstones {window}", cursor, last
+    )
     events = [Event(row[0], row[1], row[2], row[3], None) for row in gone if wanted(row[1])]
     for changed, directory, name, file in tables.query(
         f"SELECT changed, directory, name, file FROM entries {window}", cursor, last

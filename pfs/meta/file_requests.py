@@ -108,7 +108,9 @@ class FileRequests:
         """Whatever goes to the store after this finds the report and the close recorded."""
         session, files = caller.session, self._files
         handle = files.handle(caller, request.file)
-        overtaken = handle.last_write_grant > request.seen or (request.file, True) in session.opening
+        overtaken = (
+            handle.last_write_grant > request.seen or (request.file, True) in session.opening
+        )
         closes = request.close and not overtaken
         files.take_report(handle, request.report, closes, caller, suspended)
         files.pump(handle.file)
@@ -169,7 +171,9 @@ class FileRequests:
     async def find_lock(self, caller: Attachment, request: requests.FindLock) -> Lock | None:
         return await self._obstacle(caller, request.file, request.lock, wait=False)
 
-    async def _obstacle(self, caller: Attachment, file_id: int, lock: Lock, wait: bool) -> Lock | None:
+    async def _obstacle(
+        self, caller: Attachment, file_id: int, lock: Lock, wait: bool
+    ) -> Lock | None:
         """The lock of a session that has lapsed is no obstacle: it is evicted for it."""
         while True:
             file = self._files.handle(caller, file_id).file

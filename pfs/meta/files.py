@@ -171,7 +171,9 @@ class Files:
 
     # Tokens
 
-    def acquire(self, file: ActiveFile, want: Want, first: bool = False) -> Deferred[tuple[Range, ...]]:
+    def acquire(
+        self, file: ActiveFile, want: Want, first: bool = False
+    ) -> Deferred[tuple[Range, ...]]:
         def withdraw(_: object) -> None:
             file.tokens.queue.remove(want)
             del self._waiting[want]

@@ -43,7 +43,9 @@ class Ledger:
     committed: Callable[[Transaction, Attachment | None], list[Notice]]
     """Told of each change in order. Returns what else must be heard before it is answered."""
 
-    def __init__(self, queue: StoreQueue, tasks: Tasks, failed: Callable[[Failure], object]) -> None:
+    def __init__(
+        self, queue: StoreQueue, tasks: Tasks, failed: Callable[[Failure], object]
+    ) -> None:
         self._queue = queue
         self._tasks = tasks
         self._failed = failed
@@ -110,13 +112,17 @@ class Ledger:
             holders = self._holders.pop(file, ())
             self._token_count -= len(holders)
             for holder in holders:
-                if holder.session.attachment is holder and not (holder is caller and file in spared):
+                if holder.session.attachment is holder and not (
+                    holder is caller and file in spared
+                ):
                     recalled.setdefault(holder, []).append(file)
         return [_recall(holder, tuple(ids)) for holder, ids in recalled.items()]
 
     def _grant(self, caller: Attachment, files: list[int]) -> None:
         if self._token_count > _MOST_NAME_TOKENS:
-            oldest = [file for file, _ in zip(self._holders, range(_RECALLED_FOR_ROOM), strict=False)]
+            oldest = [
+                file for file, _ in zip(self._holders, range(_RECALLED_FOR_ROOM), strict=False)
+            ]
             earlier = [self._pending[file] for file in oldest if file in self._pending]
             self._publish(oldest, earlier, self._recalls(oldest))
         for file in files:

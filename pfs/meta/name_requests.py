@@ -126,7 +126,9 @@ class NameRequests:
     async def rename(self, caller: Attachment, request: names.Rename) -> Changed:
         target = request.new_directory, request.new_name
         async with self._stilled(caller, *target, request.condition is not None) as stilled:
-            return await self._changes.make(caller, request.once, lambda tx: tree.rename(tx, request, stilled))
+            return await self._changes.make(
+                caller, request.once, lambda tx: tree.rename(tx, request, stilled)
+            )
 
     async def set_attributes(self, caller: Attachment, request: names.SetAttributes) -> Changed:
         wanted = request.attributes

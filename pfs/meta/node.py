@@ -48,7 +48,12 @@ class MetaNode:
             database = self._database = await self._worker.run(self._open_database)
             self.cluster = await self._worker.run(lambda: schema.prepare(database, self.cluster))
             server = MetaServer(
-                self._runtime, self._settings, self.cluster, self._worker, Tables(database), self._fail
+                self._runtime,
+                self._settings,
+                self.cluster,
+                self._worker,
+                Tables(database),
+                self._fail,
             )
             self._listener = self._network.listen(self._settings.listen, self._factory)
             self.address = self._listener.address

@@ -72,7 +72,7 @@ class Placement:
             raise NoSpace("no data server has joined this cluster yet; start one")
         check_count("copies =", copies, len(candidates), limits.COPIES)
         usable = with_room(candidates, max(width or 1, copies))
-        slots = []
+        slots: list[tuple[int, ...]] = []
         for slot in range(width or min(len(usable), _DEFAULT_WIDEST)):
             first = (turn + slot) % len(usable)
             if copies == 1:

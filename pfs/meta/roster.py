@@ -82,7 +82,10 @@ class Roster:
         """Those that may get new copies."""
         return [
             Candidate(
-                it.id, it.host, it.up or it.expected, it.heartbeat.free_bytes if it.heartbeat else None
+                it.id,
+                it.host,
+                it.up or it.expected,
+                it.heartbeat.free_bytes if it.heartbeat else None,
             )
             for it in self.servers.values()
             if it.state == MEMBER

@@ -71,7 +71,7 @@ class Session:
         return attachment if attachment and attachment.ready and not self.ending else None
 
     async def ask(self, build: Callable[[Attachment], Request[T]]) -> T:
-        """The client's answer, over as many connections as it takes. If it lapses, it is evicted."""
+        """The client's answer, over however many connections. If it lapses, it is evicted."""
         self.needed += 1
         try:
             while not self.gone:

@@ -130,7 +130,11 @@ class Sessions:
 
     def _reclaim(self, caller: Attachment, claim: Claim, inode: Inode | None) -> Reclaimed:
         session = caller.session
-        if inode is None or not inode.is_file or (session.known and inode.id not in session.handles):
+        if (
+            inode is None
+            or not inode.is_file
+            or (session.known and inode.id not in session.handles)
+        ):
             return Reclaimed(claim.file, None, True)
         handle = self._files.add_handle(session, inode)
         file = handle.file
@@ -203,7 +207,9 @@ class Sessions:
     def evict(self, session: Session, reason: str) -> None:
         if not session.ending:
             name = printable(session.name)
-            _log.warn("Evicting session {id} of {name}: {why}", id=session.id, name=name, why=reason)
+            _log.warn(
+                "Evicting session {id} of {name}: {why}", id=session.id, name=name, why=reason
+            )
             self.evictions += 1
             session.ending = True
             if session.attachment is not None:

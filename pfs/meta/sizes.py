@@ -31,7 +31,8 @@ class Sizes:
             if file is None or not exact:
                 return described
             if file.unsettled and not file.tokens.holds_whole(caller.session.id):
-                await file.changed.until(lambda: file.blocked or not file.unsettled)  # noqa: B023
+                while file.unsettled and not file.blocked:
+                    await file.changed.wait()
                 if file.blocked:
                     return described
                 continue
@@ -51,7 +52,9 @@ class Sizes:
         async with self._files.use(file_id) as file, self._files.hold(file, write=False):
             return (await self._read(caller, file_id))[0]
 
-    async def _read(self, caller: Attachment, file_id: int) -> tuple[Described, ActiveFile | None, int]:
+    async def _read(
+        self, caller: Attachment, file_id: int
+    ) -> tuple[Described, ActiveFile | None, int]:
         found: list[tuple[Described, ActiveFile | None, int]] = []
 
         def note(tx: Transaction, _: object) -> None:
@@ -70,7 +73,7 @@ def _with_writers(
     described: Described, file: ActiveFile, size: int, sizes: list[CachedSize]
 ) -> Described:
     inode = described.inode
-    times = [it.modified_ns for it in (file, *sizes) if it.modified_ns is not None]
+    times = [it for it in (file.modified_ns, *(s.modified_ns for s in sizes)) if it is not None]
     unreported = file.pending_reports or any(it.modified_ns is not None for it in sizes)
     if size == inode.size and not unreported and file.inode.version == inode.version:
         return described

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-Row = tuple[Any, ...]
+Row = Any
+"""A tuple of columns."""
 
 
 class StoreFailed(Exception):

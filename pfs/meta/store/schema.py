@@ -46,7 +46,9 @@ _STATEMENTS = (
 def prepare(database: Database, cluster: str) -> str:
     """Make the tables if there are none. Returns the id of the cluster that they belong to."""
     database.begin()
-    database.execute("CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+    database.execute(
+        "CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
+    )
     facts = dict(database.query("SELECT name, value FROM facts"))
     if not facts:
         facts = {"format": str(FORMAT), "cluster": cluster}

@@ -29,7 +29,9 @@ class SqliteDatabase:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             lock.close()
-            raise Busy(f"another metadata server is running on {directory}; stop it first") from None
+            raise Busy(
+                f"another metadata server is running on {directory}; stop it first"
+            ) from None
         database = cls(sqlite3.connect(directory / "metadata.db", check_same_thread=False), lock)
         for pragma in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -65536"):
             database.query(f"PRAGMA {pragma}")
