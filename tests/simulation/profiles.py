@@ -1,0 +1,32 @@
+"""Kinds of schedule: which faults strike, and which errors they excuse."""
+
+from attrs import frozen
+
+_BLIPS = ("reset_connection", "jump_wall_clock")
+_RESTARTS = ("crash_server", "crash_leader", "crash_all_servers")
+_CLIENTS = ("crash_client", "pause_client", "partition_from_meta", "partition_from_data", "evict")
+_NETWORK = ("partition", "partition_data_from_meta", "pause_server")
+_POWER = ("power_off_data", "power_off_all_servers")
+_EVERYTHING = (*_BLIPS, *_RESTARTS, *_CLIENTS, *_NETWORK, *_POWER)
+
+
+@frozen
+class Profile:
+    faults: tuple[str, ...] = ()
+    """Methods of `Faults`."""
+    errors: bool = True
+    """Whether applications may see any."""
+    copies: tuple[int, ...] = (1,)
+    meta_servers: int = 1
+
+
+SINGLE = {
+    "calm": Profile(errors=False),
+    "restarts": Profile((*_BLIPS, *_RESTARTS), errors=False),
+    "clients": Profile((*_BLIPS, *_CLIENTS)),
+    "network": Profile((*_BLIPS, *_CLIENTS, *_NETWORK, *_RESTARTS)),
+    "power": Profile((*_POWER, *_RESTARTS)),
+    "full": Profile(("fill_disk", "fill_disk", "crash_server", "pause_client")),
+    "chaos": Profile(_EVERYTHING),
+}
+PROFILES = {**SINGLE}

@@ -1,0 +1,180 @@
+"""One seeded run: clients work while faults strike, the faults end, and all is checked."""
+
+from hashlib import sha256
+from math import inf, nextafter
+from random import Random
+
+from attrs import evolve
+from twisted.internet.defer import ensureDeferred
+
+from pfs.core.errors import PFSError
+from pfs.runtime.waiting import gather
+from tests.checker import History, check
+from tests.checker.workload import FOLDERS, LOCKED, WEIGHTS, Mix, Workload
+from tests.simulation import ending
+from tests.simulation.cluster import SimCluster
+from tests.simulation.faults import Faults
+from tests.simulation.profiles import PROFILES
+from tests.simulation.world import Latency
+
+LEASE = 2.0
+_DRIFT = 0.02
+_TIMEOUT = 40 * LEASE
+
+
+class ScheduleFailed(AssertionError):
+    pass
+
+
+def run_schedule(profile, seed):
+    """Returns a digest of all that happened."""
+    schedule = Schedule(profile, seed)
+    try:
+        schedule.run()
+    except Exception as error:
+        replay = f"python -m tests.simulation {profile} --seed {seed}"
+        raise ScheduleFailed(f"{error}\nReplay it with: {replay}") from error
+    return sha256("\n".join(schedule.story()).encode()).hexdigest()
+
+
+class Schedule:
+    def __init__(self, profile, seed):
+        self.profile = PROFILES[profile]
+        self.random = Random(f"{profile} {seed}")
+        self.history = History()
+        self.cluster = None
+        self.retired = []
+        """Data servers that never return."""
+        self._time = 0.0
+        self._tags = iter(range(1, 256))
+        self._busy = {}
+        self._failures = []
+        self._strikes = []
+        self._open_faults = 0
+
+    def run(self):
+        random, profile = self.random, self.profile
+        copies = random.choice(profile.copies)
+        with SimCluster(
+            seed=random.getrandbits(64),
+            data_servers=random.randint(1, 3) if copies == 1 else copies + random.randint(0, 1),
+            meta_servers=profile.meta_servers,
+            drift=_DRIFT,
+            lease=LEASE,
+            abandon_after=4 * LEASE if profile.errors else 3600,
+            repair_after=random.choice((1, 100)) * LEASE,
+            stripe_unit=random.choice((512, 1024)),
+            copies=copies,
+        ) as self.cluster:
+            self.cluster.expect_errors(*ending.excused_errors(profile))
+            self._prepare()
+            self._work()
+            try:
+                ending.check_ending(self)
+            finally:
+                check(self.history)
+
+    def clock(self):
+        """Virtual time, but never the same twice."""
+        self._time = max(self.cluster.world.time, nextafter(self._time, inf))
+        return self._time
+
+    def story(self):
+        lines = [*self.cluster.log, *map(str, self.history.operations)]
+        return sorted(lines, key=lambda line: float(line.split()[0].partition("-")[0]))
+
+    def _prepare(self):
+        random, cluster = self.random, self.cluster
+        kept = random.choice((1, 0.7, 0.5))
+        self.mix = Mix(
+            files=("/one", "/two")[: random.choice((1, 1, 2))],
+            span=random.choice((600, 3000, 6000)),
+            pause=random.choice((0.01, 0.3, 1.0)) * (LEASE / 2 if self.profile.faults else 0.05),
+            impatience=random.choice((0, 0, 0.1)),
+            weights={k: w for k, w in WEIGHTS.items() if k == "write" or random.random() < kept},
+        )
+        client = cluster.client("admin", timeout=_TIMEOUT)
+        self.admin = cluster.node(client).volume
+        cluster.run(gather(map(client.mkdir, FOLDERS)))
+        cluster.run(gather(map(client.create, (*self.mix.files, LOCKED))))
+        network = cluster.network
+        network.latency = Latency(0.001, random.choice((0.005, 0.05)), random.choice((0.02, 0.2)))
+        network.window_bytes = random.choice((600, 1 << 20))
+        cluster.world.work_latency = Latency(random.choice((0.0001, 0.002)), 0.05, 0.02)
+
+    def _work(self):
+        random, cluster = self.random, self.cluster
+        threads = [random.randint(1, 2) for _ in range(random.randint(2, 3))]
+        self._steps = 48 // sum(threads)
+        if self.profile.faults:
+            self._strikes = [random.randrange(2, 56) for _ in range(random.randint(1, 5))]
+        for count in threads:
+            self._add_client(count)
+        cluster.until(
+            lambda: self._failures or not (self._busy or self._open_faults), 10 * _TIMEOUT
+        )
+        for failure in self._failures:
+            failure.raiseException()
+
+    # Clients
+
+    def busy_clients(self):
+        return list(self._busy)
+
+    def workload(self, node, **changes):
+        random, mix = Random(self.random.getrandbits(64)), evolve(self.mix, **changes)
+        recording = self.history, self.clock, self._tags
+        return Workload(node.name, node.program, node.process, random, mix, *recording)
+
+    def _add_client(self, threads):
+        node = self.cluster.add_client(
+            cache_size=self.random.choice((512, 2048, 4096, 1 << 20)),
+            flush_interval=self.random.choice((LEASE / 4, 30.0)),
+            timeout=_TIMEOUT,
+        )
+
+        async def work():
+            await node.started
+            workload = self.workload(node)
+            workload.on_start = self._perhaps_strike
+            await gather(workload.run(self._steps) for _ in range(threads))
+            del self._busy[node]
+
+        self._busy[node] = None
+        ensureDeferred(work()).addErrback(self._failures.append)
+
+    def replace_client(self, node, power_off):
+        (node.power_off if power_off else node.crash)()
+        del self._busy[node]
+        for operation in self.history.operations:
+            if operation.client == node.name and operation.end == inf:
+                operation.end = self.clock()
+        self._add_client(1)
+
+    def in_background(self, work):
+        """An administrator's request, which may come too late to make sense."""
+        request = ensureDeferred(work).addErrback(lambda failure: failure.trap(PFSError))
+        request.addErrback(self._failures.append)
+
+    # Faults
+
+    def _perhaps_strike(self):
+        """Faults come just after an operation has begun, since idle moments hide no races."""
+        for _ in range(self._strikes.count(len(self.history.operations))):
+            self._open_faults += 1
+            self.cluster.world.after(0.02 * self.random.random() ** 2, self._strike)
+
+    def _strike(self):
+        random, cluster = self.random, self.cluster
+        name = random.choice(self.profile.faults)
+        seconds = LEASE * random.choice((0.02, 0.5, 2.5)) * random.uniform(0.5, 1)
+        cluster.note(f"FAULT {name} for {seconds:.3f} s")
+        undo = getattr(Faults(self), name)() if self._busy else None
+
+        def end():
+            self._open_faults -= 1
+            if undo is not None:
+                cluster.note(f"END of {name}")
+                undo()
+
+        cluster.world.after(seconds if undo else 0, end)
