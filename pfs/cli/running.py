@@ -23,6 +23,22 @@ T = TypeVar("T")
 _PATIENT_SECONDS = 2.0
 
 
+def show_warnings() -> None:
+    """For commands that go on for long: what is logged as a warning goes to standard error."""
+    from twisted.logger import LogLevel, formatEvent, globalLogBeginner
+
+    from pfs.cli.errors import complain
+
+    def show(event: dict[str, Any]) -> None:
+        if event["log_level"] >= LogLevel.warn:
+            with suppress(OSError):
+                complain(formatEvent(event))
+                if "log_failure" in event:
+                    event["log_failure"].printTraceback(sys.stderr)
+
+    globalLogBeginner.beginLoggingTo([show], redirectStandardIO=False)  # type: ignore[list-item]
+
+
 def run_with_client(work: "Callable[[Client], Awaitable[T]]") -> T:
     from pfs.client.api import Client
 

@@ -30,6 +30,7 @@ SECTIONS: dict[str, dict[str, str]] = {
         "rm": "names:rm",
     },
     "Mount, sync and offline work": {
+        "mount": "mounting:mount",
         "conflicts": "conflicts:conflicts",
         "resolve": "conflicts:resolve",
     },

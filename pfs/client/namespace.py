@@ -163,6 +163,9 @@ class Namespace:
         suspended = tuple(dict.fromkeys(touched))
         once = Once(self._link.new_serial(), suspended)
         self.cache.suspend(suspended)
+        for file in suspended:
+            for observer in self._observers:
+                observer.attributes_changed(file)
         since = self.cache.tick
 
         def settled(outcome: Any) -> None:
