@@ -91,7 +91,7 @@ class Download(Batch):
     async def _file(self, file: int, target: bytes) -> None:
         volume, worker, new = self.volume, next(self.workers), local.Replacement(target)
 
-        def write(chunk: bytes) -> Deferred[None]:
+        def write(chunk: bytes) -> Deferred[object]:
             self.progress.advance(len(chunk))
             return worker.run(partial(new.write, chunk))
 

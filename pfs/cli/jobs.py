@@ -18,10 +18,13 @@ async def run_jobs(jobs: Sequence[Job], failures: Failures) -> None:
     stopped = False
     changed = Signal()
 
+    def may_go_on() -> bool:
+        return bool(waiting) or stopped or not running
+
     async def lane() -> None:
         nonlocal running, stopped
         while True:
-            await changed.until(lambda: waiting or stopped or not running)
+            await changed.until(may_go_on)
             if stopped or not waiting:
                 return
             running += 1

@@ -92,7 +92,7 @@ def run(work: Callable[[Any], Awaitable[T]]) -> T:
     task: Deferred[Any] = Deferred()
     task.addCallback(lambda _: Deferred.fromCoroutine(main()))
     task.addBoth(outcomes.append).addBoth(lambda _: reactor.crash())
-    reactor.callLater(0, lambda: task.called or task.callback(None))
+    reactor.callLater(0, lambda: None if task.called else task.callback(None))
     with _on_signals(reactor, task.cancel):
         reactor.run(installSignalHandlers=False)
     if isinstance(outcomes[0], Failure):
