@@ -177,3 +177,35 @@ def test_the_log_check_notices_a_traceback(idle):
     with pytest.raises(AssertionError):
         idle.check_logs()
     log.write_text(clean)
+
+
+def test_a_cluster_written_by_hand_from_the_documented_keys(idle):
+    (idle.directory / "cluster-id").unlink()
+    for name in ("meta", "data-1", "client"):
+        idle.configure(name, cluster=None, certificate=None, status_listen=None)
+    idle.start()
+    idle.run("put", "-", "/a", input="by hand")
+    assert idle.run("cat", "/a").stdout == "by hand"
+    assert idle.json("status")["cluster"]
+
+
+def test_servers_can_be_added_frozen_and_restarted(make_cluster):
+    cluster = make_cluster(data_servers=1, tls=False)
+    cluster.start(cluster.add_data())
+    cluster.run("put", "--stripe-width", "2", "-", "/a", input="x" * 3_000_000)
+    cluster.restart()
+    hasty = cluster.client("hasty", timeout="0.5s")
+    cluster.freeze("meta")
+    assert cluster.run("ls", "/", config=hasty, check=False).returncode == 1
+    cluster.thaw("meta")
+    assert cluster.run("cat", "/a").stdout == "x" * 3_000_000
+    cluster.stop()
+
+
+def test_a_client_with_the_wrong_certificate_is_told_at_once(idle, shared_cluster):
+    address = shared_cluster.address("meta")
+    for keys, remedy in ({}, "CA of another cluster"), ({"tls": False}, "set `tls` alike"):
+        idle.configure("client", meta=[address], timeout="1h", **keys)
+        result = idle.run("ls", "/", check=False)
+        assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+        assert remedy in result.stderr

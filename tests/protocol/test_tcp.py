@@ -1,6 +1,7 @@
 """The real network on loopback: the transport, the listener and mutual TLS."""
 
 import contextlib
+import errno
 import os
 import socket
 import ssl
@@ -233,7 +234,15 @@ class Transport(Loopback):
 
 
 class PlainTransportTests(Transport, TestCase):
-    pass
+    async def test_a_server_that_is_out_of_descriptors_rests_and_recovers(self):
+        def exhausted(_):
+            patch.restore()
+            raise OSError(errno.EMFILE, "Too many open files")
+
+        patch = self.patch(socket.socket, "accept", exhausted)
+        client, _ = await self.pair()
+        self.assertEqual(await client.call(Add(1, 1)), 2)
+        self.assertEqual(len(self.warnings), 1)
 
 
 class TlsTransportTests(Transport, TestCase):

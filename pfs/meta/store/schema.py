@@ -1,5 +1,7 @@
 """The tables, and the version of their format."""
 
+import os
+
 from pfs.core.errors import Refused
 from pfs.meta.store.database import Database
 
@@ -51,7 +53,7 @@ def prepare(database: Database, cluster: str) -> str:
     )
     facts = dict(database.query("SELECT name, value FROM facts"))
     if not facts:
-        facts = {"format": str(FORMAT), "cluster": cluster}
+        facts = {"format": str(FORMAT), "cluster": cluster or os.urandom(8).hex()}
         for statement in _STATEMENTS:
             database.execute(statement.format_map(database.column_types))
         for fact in facts.items():
