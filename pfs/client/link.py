@@ -223,12 +223,13 @@ class MetaLink:
             self._ready = None
             self.trusted_until = self._turn_ends = 0.0
             self.events.link_lost()
+            cause = peer.failure.message.removeprefix(f"{peer.label}: ") if peer.failure else ""
             for other in peers:
-                other.close()
+                other.close(cause)
 
     def reconnect(self) -> None:
         for peer in self._peers[:1]:
-            peer.close()
+            peer.close("the connection was given up")
 
     async def _stay_connected(self) -> None:
         addresses = self._settings.meta
