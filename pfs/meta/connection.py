@@ -55,6 +55,7 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         feed.GetEvents: server.feed.events,
         feed.Locate: server.feed.locate,
         feed.GetConflicts: server.feed.conflicts,
+        feed.RecordConflict: server.feed.record_conflict,
         feed.ForgetConflict: server.feed.forget_conflict,
         admin.GetUsage: lambda *_: reports.usage(),
         admin.GetTokens: lambda _, it: reports.tokens(it.file),

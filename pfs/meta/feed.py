@@ -7,6 +7,7 @@ from pfs.core import limits
 from pfs.core.errors import CursorExpired, PFSError
 from pfs.core.names import is_within, to_text
 from pfs.core.ranges import INFINITY
+from pfs.meta import tree
 from pfs.meta.ledger import Ledger
 from pfs.meta.session import Attachment
 from pfs.meta.store.transaction import Transaction
@@ -50,6 +51,14 @@ class Feed:
     ) -> tuple[ConflictRecord, ...]:
         return await self._ledger.run(partial(read_conflicts, request.after), caller)
 
+    async def record_conflict(self, caller: Attachment, request: feed.RecordConflict) -> None:
+        def record(tx: Transaction) -> None:
+            if tx.inode(request.file).links:
+                tx.tables.execute("DELETE FROM conflicts WHERE file = ?", request.file)
+                tree.record_conflict(tx, request.file, request.note)
+
+        await self._ledger.run(record, caller)
+
     async def forget_conflict(self, caller: Attachment, request: feed.ForgetConflict) -> None:
         statement = "DELETE FROM conflicts WHERE file = ?"
         await self._ledger.run(lambda tx: tx.tables.execute(statement, request.file), caller)
@@ -78,9 +87,9 @@ def _expire(lifetime_ns: int, tx: Transaction) -> bool:
 
 def _read(request: feed.GetEvents, tx: Transaction) -> Events:
     tables, cursor = tx.tables, request.cursor
-    head = tables.counter("sequence")
+    head, history = tables.counter("sequence"), tables.counter("history")
     if cursor is None:
-        return Events((), head, False)
+        return Events((), head, False, history)
     if not tables.counter("horizon") <= cursor <= head:
         raise CursorExpired("the change feed no longer reaches back to this cursor")
     # Names that changed together share a place in the feed, and so they share a page.
@@ -107,7 +116,7 @@ def _read(request: feed.GetEvents, tx: Transaction) -> Events:
     # Whoever learns of a change here must not find a cache that still contradicts it.
     tx.seen.update(dict.fromkeys(event.directory for event in events))
     events.sort(key=lambda event: event.sequence)
-    return Events(tuple(events), min(last, head), last != INFINITY)
+    return Events(tuple(events), min(last, head), last != INFINITY, history)
 
 
 def read_conflicts(after: int, tx: Transaction) -> tuple[ConflictRecord, ...]:

@@ -261,9 +261,13 @@ def add_conflict(
     while find_child(tx, directory, name := conflict_name(beside, note.client, tx.now_ns, attempt)):
         attempt += 1
     swap_in(tx, directory, name, hidden, None)
+    record_conflict(tx, hidden.id, note)
+
+
+def record_conflict(tx: Transaction, file: int, note: ConflictNote) -> None:
     tx.tables.execute(
         "INSERT INTO conflicts VALUES (?, ?, ?, ?, ?, ?)",
-        hidden.id,
+        file,
         note.original,
         to_bytes(note.client),
         int(note.partial),

@@ -9,7 +9,10 @@ from pfs.meta.store.database import Database, Row
 
 _CACHED_INODES = 50_000
 _CACHED_PATHS = 10_000
-_COUNTERS = ("sequence", "epoch", "last_session", "last_server", "files", "horizon", "lease_ms")
+_COUNTERS = (
+    *("sequence", "epoch", "last_session", "last_server", "files", "horizon", "lease_ms"),
+    "history",  # A restore sets it to a value that it has never had: see `Events.history`.
+)
 
 
 class Tables:

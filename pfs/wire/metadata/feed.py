@@ -5,6 +5,7 @@ from attrs import frozen
 from pfs.core.inode import Inode
 from pfs.core.numbers import Natural
 from pfs.wire.messages import READERS, WRITERS, Request
+from pfs.wire.metadata.names import ConflictNote
 from pfs.wire.metadata.table import METADATA
 
 
@@ -26,6 +27,8 @@ class Events:
     events: tuple[Event, ...]
     cursor: int
     more: bool
+    history: int = 0
+    """Another after each restore from a backup. What is missing then was not deleted by anyone."""
 
 
 @METADATA.request(READERS)
@@ -64,6 +67,15 @@ class GetConflicts(Request[tuple[ConflictRecord, ...]]):
     """A page of them, by rising file id. An empty page is the last."""
 
     after: Natural = 0
+
+
+@METADATA.request(WRITERS)
+@frozen
+class RecordConflict(Request[None]):
+    """List a file, link or directory that was made in the ordinary way as a conflict copy."""
+
+    file: Natural
+    note: ConflictNote
 
 
 @METADATA.request(WRITERS)
