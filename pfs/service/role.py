@@ -51,24 +51,24 @@ class RoleOptions(usage.Options):
     def postOptions(self) -> None:
         # twistd's defaults are the same for all who start in one directory. A value that the user
         # gave is another object than the default, even if it is spelled alike.
-        runner: Any = self.parent
-        stem = Path(self["config"] or "pfs").stem
-        if runner is None or "pidfile" not in runner:
-            return
-        if runner["pidfile"] is runner.defaults["pidfile"]:
+        runner, stem = self.runner, Path(self["config"] or "pfs").stem
+        if "pidfile" in runner and runner["pidfile"] is runner.defaults["pidfile"]:
             runner["pidfile"] = f"{stem}.pid" if self.daemon else ""
         if self.daemon and not runner["logfile"]:
             runner["logfile"] = f"{stem}.log"
 
     @property
+    def runner(self) -> Any:
+        """The options of `twistd` or `twist` itself."""
+        return self.parent or {}
+
+    @property
     def daemon(self) -> bool:
-        runner = self.parent
-        return runner is not None and not (runner.get("nodaemon", True) or runner["debug"])
+        return not (self.runner.get("nodaemon", True) or self.runner["debug"])
 
     @property
     def logs_to_output(self) -> bool:
-        runner = self.parent or {}
-        return runner.get("logfile") in (None, "-") and not runner.get("syslog")
+        return self.runner.get("logfile") in (None, "-") and not self.runner.get("syslog")
 
 
 def make_service(
@@ -110,7 +110,7 @@ class _RoleService(Service):
 
         super().startService()
         raise_descriptor_limit()
-        if (self._options.parent or {}).get("umask") is None:
+        if self._options.runner.get("umask") is None:
             os.umask(0o077)  # What a server stores is everybody's files.
         self._runtime = SystemRuntime(reactor)
         self._reactor: Any = reactor

@@ -125,11 +125,11 @@ class Transport(Loopback):
         self.assertEqual(await gatherResults(calls), [limits.MIB] * 100)
 
     async def test_what_arrived_before_a_pause_is_read_after_it(self):
-        self.patch(limits, "BYTES_IN_FLIGHT", 100_000)
+        self.patch(limits, "BYTES_IN_FLIGHT", 60_000)
         client, server = await self.pair()
         await client.call(Add(0, 0))
-        # These two leave in one piece, so that under TLS they share a record.
-        held, added = client.call(Hold(1), [bytes(100_000)]), client.call(Add(1, 2))
+        # Made while that answer is being handled, these leave together and share a TLS record.
+        held, added = client.call(Hold(1), [bytes(60_000)]), client.call(Add(1, 2))
         await self.until(lambda: server.held)
         self.assertNoResult(added)
         server.held[1].callback(0)
