@@ -129,7 +129,7 @@ class Transport(Loopback):
         client, server = await self.pair()
         await client.call(Add(0, 0))
         # Made while that answer is being handled, these leave together and share a TLS record.
-        held, added = client.call(Hold(1), [bytes(60_000)]), client.call(Add(1, 2))
+        held, added = client.call(Hold(1), [bytes(1000)] * 60), client.call(Add(1, 2))
         await self.until(lambda: server.held)
         self.assertNoResult(added)
         server.held[1].callback(0)
