@@ -31,6 +31,7 @@ SECTIONS: dict[str, dict[str, str]] = {
     },
     "Mount, sync and offline work": {
         "mount": "mounting:mount",
+        "sync": "sync:sync",
         "conflicts": "conflicts:conflicts",
         "resolve": "conflicts:resolve",
     },

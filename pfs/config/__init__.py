@@ -4,10 +4,12 @@ from pfs.config.load import (
     ClientConfig,
     DataConfig,
     MetaConfig,
+    SyncConfig,
     default_cluster,
     load_client,
     load_data,
     load_meta,
+    load_sync,
 )
 from pfs.config.text import decode_text
 
@@ -15,9 +17,11 @@ __all__ = [
     "ClientConfig",
     "DataConfig",
     "MetaConfig",
+    "SyncConfig",
     "decode_text",
     "default_cluster",
     "load_client",
     "load_data",
     "load_meta",
+    "load_sync",
 ]

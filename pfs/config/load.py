@@ -13,7 +13,7 @@ from pfs.config.document import Document
 from pfs.core import limits
 from pfs.core.errors import NotFound
 from pfs.core.limits import KIB, MIB
-from pfs.core.names import PathLike, printable
+from pfs.core.names import PathLike, printable, to_bytes
 from pfs.core.settings import ClientSettings, DataSettings, MetaSettings
 from pfs.wire.address import is_wildcard, join_address, split_address
 from pfs.wire.tls import Credentials
@@ -81,6 +81,14 @@ class ClientConfig:
     tls: Credentials | None
 
 
+@frozen(kw_only=True)
+class SyncConfig:
+    client: ClientConfig
+    local: bytes
+    remote: bytes
+    keep: float
+
+
 def default_cluster() -> Path:
     """Where `pfs up` keeps its cluster if it is given no directory."""
     from platformdirs import user_data_path
@@ -144,6 +152,18 @@ def load_client(path: PathLike | None = None) -> ClientConfig:
     named = [settings.name] if "name" in document else []
     tls = _credentials(document, *named, document.path.stem, "admin")
     return ClientConfig(path=document.path, settings=settings, tls=tls)
+
+
+def load_sync(path: PathLike) -> SyncConfig:
+    document = Document(path)
+    document.check_keys("sync", {**KEYS, "sync": ("client", "local", "remote", "keep")})
+    document.require("local", values.text, '"~/Documents"')
+    return SyncConfig(
+        local=os.fsencode(document.location("local") or ""),
+        remote=to_bytes(document.require("remote", values.text, '"/documents"')),
+        keep=document.get("keep", values.duration(0), 30 * 86400.0),
+        client=load_client(document.location("client")),
+    )
 
 
 def _find_client_file() -> PathLike:

@@ -1,0 +1,43 @@
+"""Paths that could not be synced: when to try again, and when to say so. No I/O."""
+
+from collections.abc import Callable
+
+from pfs.sync.workplace import Listener
+
+_FIRST_SECONDS = 0.05
+_QUIET_ATTEMPTS = 7
+"""These take about six seconds in all."""
+_LONGEST_PASSING_SECONDS = 5.0
+_LONGEST_SECONDS = 60.0
+
+
+class Troubles:
+    def __init__(self, listener: Listener, keeps_trying: bool) -> None:
+        self.reported: dict[bytes, str] = {}
+        self._listener = listener
+        self._keeps_trying = keeps_trying
+        self._attempts: dict[bytes, int] = {}
+
+    def is_patient(self, path: bytes) -> bool:
+        return self._keeps_trying and self._attempts.get(path, 0) < _QUIET_ATTEMPTS - 1
+
+    def add(self, path: bytes, why: str, passing: bool) -> float | None:
+        """Seconds until the next attempt, or None if there is to be none."""
+        attempts = self._attempts.get(path, 0) + 1
+        self._attempts[path] = attempts = attempts if passing else max(attempts, _QUIET_ATTEMPTS)
+        if attempts >= _QUIET_ATTEMPTS:
+            if self.reported.get(path) != why:
+                self.reported[path] = why
+                self._listener.failed(path, why)
+            if not self._keeps_trying:
+                return None
+        longest = _LONGEST_PASSING_SECONDS if passing else _LONGEST_SECONDS
+        return min(longest, _FIRST_SECONDS * 2.0 ** min(attempts - 1, 20))
+
+    def clear(self, path: bytes) -> None:
+        self._attempts.pop(path, None)
+        self.reported.pop(path, None)
+
+    def clear_where(self, is_over: Callable[[bytes], bool]) -> None:
+        for path in list(filter(is_over, self._attempts)):
+            self.clear(path)
