@@ -158,7 +158,7 @@ class SyncTestCase(SimTestCase):
     def _fused(self, step):
         def fused(*arguments, **options):
             node = self._running()
-            if node is not None and node.fuse is not None:
+            if node is not None and node.fuse is not None and _has_effect(step, arguments):
                 node.fuse -= 1
                 if node.fuse < 0:
                     node.fuse = None
@@ -196,6 +196,12 @@ class SyncTestCase(SimTestCase):
             self.assertEqual(folder.tree(), folders[0].tree())
             self.assertEqual(os.listdir(folder / ".pfs/tmp"), [])
         return folders[0].tree()
+
+
+def _has_effect(step, arguments):
+    if step.__name__ == "commit":
+        return arguments[0]._db.in_transaction
+    return step.__name__ != "_run"
 
 
 _DISK_STEPS = [

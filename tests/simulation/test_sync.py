@@ -116,7 +116,12 @@ class ContentTests(SyncTestCase):
         for name in "changed", "fought":
             (self.a / name).symlink_to("old")
         self.settle()
-        for folder, name in (self.a, "changed"), (self.a, "fought"), (self.b, "fought"), (self.b, "f"):
+        for folder, name in (
+            (self.a, "changed"),
+            (self.a, "fought"),
+            (self.b, "fought"),
+            (self.b, "f"),
+        ):
             folder.delete(name)
             (folder / name).symlink_to(folder.name)
         expected = {"changed": ("a",), "fought": ("a",), "f": ("b",)}

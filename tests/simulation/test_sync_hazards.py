@@ -129,7 +129,7 @@ class KillTests(SyncTestCase):
             prepare(name)
             self.b.fuse = fuse
             if self.b.attempt() is not None:
-                self.assertGreater(fuse, 10)
+                self.assertGreater(fuse, 4)
                 return
             yield name
             for folder in self.a, self.b:
@@ -261,16 +261,16 @@ class RefusalTests(SyncTestCase):
 
         def folded(folder, name):
             listed = os.listdir(folder) if name else ()
-            return next((os.fsencode(it) for it in listed if it.lower() == os.fsdecode(name).lower()), name)
+            return next(
+                (os.fsencode(it) for it in listed if it.lower() == os.fsdecode(name).lower()), name
+            )
 
         self.share(name=b"lower")
         self.a.write("NAME", b"upper")
         self.a.sync()
         stamp, rename, access = system.stamp, system.rename_to_free_name, os.access
         self.patch(system, "stamp", lambda at, name=b"": stamp(at, folded(at, name)))
-        self.patch(
-            system, "rename_to_free_name", lambda *it: rename(*it[:3], folded(it[2], it[3]))
-        )
+        self.patch(system, "rename_to_free_name", lambda *it: rename(*it[:3], folded(it[2], it[3])))
         self.patch(
             folder_module.os,
             "access",

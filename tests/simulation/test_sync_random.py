@@ -1,0 +1,101 @@
+"""Random work in three folders, with syncs that overlap and are killed.
+
+Every content is unique, and may vanish only if a user overwrote or deleted it.
+SYNC_SEEDS=first:last runs other seeds.
+"""
+
+import os
+from random import Random
+
+from pfs.sync.files import FileJob
+from tests.simulation.folders import FOLDER, SyncTestCase
+
+_NAMES = "p", "q", "r"
+
+
+class Users:
+    def __init__(self, random):
+        self.random = random
+        self.written = set()
+        self.given_up = set()
+        self.log = []
+
+    def act(self, folder):
+        random, tree = self.random, folder.tree()
+        places = ["", *(f"{path}/" for path in sorted(tree) if tree[path] == FOLDER)]
+        new = random.choice([it for it in places if it.count("/") < 3]) + random.choice(_NAMES)
+        old = random.choice(sorted(tree) or [None])
+        action = random.choice(["write"] * 4 + ["save", "link", "mkdir", "delete", "move", "move"])
+        self.log.append(f"{folder.name}: {action} {new} (from {old})")
+        if action == "delete" and old:
+            self._remove(folder, tree, old)
+        elif action == "move" and old and not f"{new}/".startswith(f"{old}/"):
+            if not old.startswith(f"{new}/"):
+                self._remove(folder, tree, new)
+                folder.rename(old, new)
+        elif action == "mkdir" and tree.get(new) != FOLDER:
+            self._remove(folder, tree, new)
+            (folder / new).mkdir()
+        elif action in ("write", "save", "link") and tree.get(new) != FOLDER:
+            self._write(folder, tree, new, action)
+
+    def _write(self, folder, tree, path, how):
+        text = f"{len(self.written):04d}"
+        self.written.add((text,) if how == "link" else text.encode())
+        self.given_up.add(tree.get(path))
+        if how == "write" and not isinstance(tree.get(path), tuple):
+            folder.write(path, text.encode())
+            return
+        draft = folder / f"{path}~"
+        draft.symlink_to(text) if how == "link" else draft.write_text(text)
+        draft.replace(folder / path)
+
+    def _remove(self, folder, tree, path):
+        if path in tree:
+            self.given_up |= {it for name, it in tree.items() if f"{name}/".startswith(f"{path}/")}
+            folder.delete(path)
+
+
+class RandomTests(SyncTestCase):
+    def lost_edits(self, seed):
+        random = Random(seed)
+        folders = self.a, self.b, self.add_folder("c")
+        users = Users(random)
+        self.settle(*folders)
+        for _ in range(70):
+            folder = random.choice(folders)
+            for _ in range(random.choice([0, 1, 1, 3])):
+                users.act(folder)
+            if folder.started.called or not folder.alive:
+                if folder.alive:
+                    self.sim.run(folder.started)
+                users.log.append(f"{folder.name}: sync")
+                folder.begin()
+                folder.fuse = random.choice([None, None, random.randrange(25)])
+            self.sim.advance(random.choice([0.001, 0.01, 0.03, 0.3]))
+        for folder in folders:
+            folder.fuse = None
+            folder.crash()
+        for folder in folders:
+            folder.sync()
+        final = self.settle(*folders)
+        return users.written - users.given_up - set(final.values()), users.log
+
+    def test_a_sync_that_makes_no_conflict_copies_is_caught(self):
+        async def nothing(*arguments):
+            pass
+
+        self.patch(FileJob, "_make_conflict_copy", nothing)
+        self.assertTrue(self.lost_edits(1)[0])
+
+
+def _test_of(seed):
+    def test(self):
+        lost, log = self.lost_edits(seed)
+        self.assertFalse(lost, "\n".join([f"lost: {lost}", *log]))
+
+    return test
+
+
+for _seed in range(*map(int, os.environ.get("SYNC_SEEDS", "0:6").split(":"))):
+    setattr(RandomTests, f"test_seed_{_seed}", _test_of(_seed))
