@@ -80,6 +80,11 @@ class MetaConnection(ServerPeer):
     def may_answer(self) -> bool:
         return not self._greeted or self._host.leader() is self._server
 
+    def start(self, *arguments: Any, **options: Any) -> int:
+        if not self.may_answer():
+            self.close("this end has stopped serving")
+        return super().start(*arguments, **options)
+
     def greet(self, hello: Hello) -> Greeting:
         greeting = hello.check(self._host.cluster)
         server = self._host.leader()

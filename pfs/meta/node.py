@@ -1,19 +1,31 @@
-"""A metadata server process: it opens the store, listens, and serves while it may."""
+"""A metadata server process: it stands by, takes the lease, serves one epoch, and steps down."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from functools import partial
+from typing import Any, NoReturn
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from pfs.core.errors import PFSError
+from pfs.core.errors import NoSpace, PFSError
+from pfs.core.names import printable
 from pfs.core.settings import MetaSettings
 from pfs.meta.connection import MetaConnection
+from pfs.meta.leadership import Leadership
 from pfs.meta.server import MetaServer
 from pfs.meta.store import schema
-from pfs.meta.store.database import Database, StoreFailed
+from pfs.meta.store.database import Database, StoreFailed, Undone
+from pfs.meta.store.link import StoreLink
 from pfs.meta.store.tables import Tables
 from pfs.runtime.interface import Runtime
+from pfs.runtime.waiting import Backoff, Tasks, within
 from pfs.wire.network import Listener, Network, PeerFactory
+
+_SHORTEST_PATIENCE_SECONDS = 1.0
+_STORE_ERRORS = (StoreFailed, Undone, PFSError)
+_log = Logger()
 
 
 class MetaNode:
@@ -32,34 +44,32 @@ class MetaNode:
         self._network = network
         self._settings = settings
         self._open_database = open_database
-        self._worker = runtime.worker("store")
-        self._database: Database | None = None
+        self._leadership = Leadership(runtime, settings.lease / 2)
+        self._patience = max(_SHORTEST_PATIENCE_SECONDS, settings.lease / 2)
+        self._shared = False
+        self._link: StoreLink | None = None
+        """With a shared store it carries only the lease, so that no queue can delay that."""
         self._server: MetaServer | None = None
+        self._started: Deferred[None] = Deferred()
+        self._last_news = ""
+        self._tasks = Tasks()
         self._listener: Listener | None = None
         self._factory = PeerFactory(
             lambda label: MetaConnection(runtime, label, settings.lease, self)
         )
 
     def leader(self) -> MetaServer | None:
-        return self._server
+        return self._server if self._leadership.held() else None
 
     async def start(self) -> None:
+        """Returns once it serves or stands by."""
         try:
-            database = self._database = await self._worker.run(self._open_database)
-            self.cluster = await self._worker.run(lambda: schema.prepare(database, self.cluster))
-            server = MetaServer(
-                self._runtime,
-                self._settings,
-                self.cluster,
-                self._worker,
-                Tables(database),
-                self._fail,
-            )
+            await self._connect()
             self._listener = self._network.listen(self._settings.listen, self._factory)
             self.address = self._listener.address
-            await server.start()
-            self._server = server
-        except StoreFailed as error:
+            self._tasks.spawn(self._run())
+            await self._started
+        except (StoreFailed, Undone) as error:
             await self.stop()
             raise PFSError(f"the metadata cannot be opened: {error}") from None
         except Exception:
@@ -67,25 +77,119 @@ class MetaNode:
             raise
 
     async def stop(self) -> None:
-        self._step_down()
-        if self._listener is not None:
-            await self._listener.stop()
-        if self._database is not None:
-            await self._worker.run(self._database.close)
-        self._listener = self._database = None
-        await self._worker.stop()
-
-    def _step_down(self) -> None:
-        server, self._server = self._server, None
-        if server is not None:
-            server.stop()
+        self._tasks.stop()
+        self._leadership.let_go()
         self._factory.close_all()
+        listener, link = self._listener, self._link
+        self._listener = self._link = None
+        if listener is not None:
+            await listener.stop()
+        if link is not None and self._shared:
+            late = partial(StoreFailed, "no answer")
+            with suppress(*_STORE_ERRORS):
+                if hasattr(link, "database"):
+                    handing_over = self._leadership.hand_over(link)
+                    await within(self._runtime, self._patience, handing_over, late)
+            link.close()
+        elif link is not None:
+            await link.close()
 
-    def _fail(self, failure: Failure) -> None:
-        self._step_down()
-        if self.failed.called:
-            return
-        if failure.check(StoreFailed, PFSError):
-            self.failed.callback(PFSError(f"the metadata store has failed: {failure.value}"))
+    async def _connect(self) -> StoreLink:
+        link = self._link = StoreLink(self._runtime, "store")
+        await link.open(self._open_database)
+        self._shared = link.database.shared
+        self.cluster = await link.run(partial(schema.prepare, cluster=self.cluster))
+        link.database.patience = self._patience
+        return link
+
+    async def _run(self) -> None:
+        backoff = Backoff(self._runtime, self._settings.lease / 10)
+        while True:
+            try:
+                link = self._link or await self._connect()
+                await self._lead(link, await self._leadership.win(link, self._stand_by))
+            except CancelledError:
+                raise
+            except Exception as error:
+                if not self._may_pass(error):
+                    self._give_up(Failure())
+                    return
+                self._report(f"Not serving: {_why(error)}")
+                self._note_started()
+            if self._shared and self._link is not None:
+                self._link.close()
+                self._link = None
+            await backoff.pause()
+
+    def _may_pass(self, error: Exception) -> bool:
+        if self._shared:
+            return isinstance(error, StoreFailed | Undone | NoSpace)
+        return isinstance(error, NoSpace) and self._started.called
+
+    async def _lead(self, lease_link: StoreLink, epoch: int) -> NoReturn:
+        link = StoreLink(self._runtime, "store") if self._shared else lease_link
+        ended: Deferred[NoReturn] = Deferred()
+        tasks = Tasks()
+        server: MetaServer | None = None
+
+        def end(failure: Failure) -> None:
+            if not ended.called:
+                ended.errback(failure)
+
+        async def watch(work: Callable[[], Coroutine[Any, Any, object]]) -> None:
+            try:
+                await work()
+            except Exception:
+                end(Failure())
+
+        async def serve() -> None:
+            nonlocal server
+            if link is not lease_link:
+                await link.open(self._open_database)
+            tables = Tables(link.database, epoch)
+            server = MetaServer(
+                self._runtime, self._settings, self.cluster, link.worker, tables, end
+            )
+            await server.start()
+            self._server, self._last_news = server, ""
+            self._note_started()
+
+        try:
+            tasks.spawn(watch(serve))
+            if self._shared:
+                tasks.spawn(watch(partial(self._leadership.keep, lease_link)))
+            await ended
+        finally:
+            self._leadership.let_go()
+            self._server = None
+            if server is not None:
+                server.stop()
+            tasks.stop()
+            self._factory.close_all()
+            if link is not lease_link:
+                link.close()
+
+    def _stand_by(self) -> None:
+        self._report("Standing by")
+        self._note_started()
+
+    def _note_started(self) -> None:
+        if not self._started.called:
+            self._started.callback(None)
+
+    def _report(self, news: str) -> None:
+        if news != self._last_news:
+            self._last_news = news
+            _log.warn("{news}", news=printable(news))
+
+    def _give_up(self, failure: Failure) -> None:
+        if not self._started.called:
+            self._started.errback(failure)
+        elif isinstance(failure.value, _STORE_ERRORS):
+            self.failed.callback(PFSError(f"the metadata store has failed: {_why(failure.value)}"))
         else:
             self.failed.errback(failure)
+
+
+def _why(error: Exception) -> str:
+    return error.message if isinstance(error, PFSError) else str(error)

@@ -183,7 +183,7 @@ def _take_over(settings: MetaSettings, tx: Transaction) -> _Inheritance:
     tables.count("lease_ms", lease_ms - earlier_ms)
     rows = tables.query("SELECT id, name, secret, ended FROM sessions ORDER BY id")
     return _Inheritance(
-        tables.count("epoch"),
+        tables.epoch,
         max(lease_ms, earlier_ms) / 1000,
         tables.counter("last_session"),
         [Session(row[0], to_text(row[1]), row[2], 0.0, fenced=bool(row[3])) for row in rows],

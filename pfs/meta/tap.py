@@ -31,5 +31,5 @@ def _load(path: str | None) -> MetaConfig:
 
 def _build(runtime: SystemRuntime, config: MetaConfig) -> Server:
     network = TcpNetwork(runtime.reactor, config.tls)
-    database = partial(open_database, config.directory, config.store)
+    database = partial(open_database, config.directory, config.store, config.settings.lease)
     return MetaNode(runtime, network, config.settings, database)

@@ -7,6 +7,7 @@ from pfs.meta.store.sqlite import SqliteDatabase
 
 class SimStore:
     def __init__(self, shared):
+        self.shared = shared
         self.full = False
         self.connection = sqlite3.connect(":memory:")
 
@@ -21,6 +22,7 @@ class SimStore:
 class _Database(SqliteDatabase):
     def __init__(self, store, fuse):
         super().__init__(store.connection)
+        self.shared = store.shared
         self._store = store
         self._fuse = fuse
 

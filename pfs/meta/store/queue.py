@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from attrs import define
 from twisted.python.failure import Failure
 
 from pfs.core.errors import NoSpace, PFSError
-from pfs.meta.store.database import StoreFailed
+from pfs.meta.store.database import DISK_FULL, StoreFailed, Undone
 from pfs.meta.store.tables import Tables
 from pfs.meta.store.transaction import Transaction
 from pfs.runtime.interface import Runtime, Worker
@@ -72,11 +73,14 @@ class StoreQueue:
             outcomes = [self._run_one(job, now_ns) for job in batch]
             self._tables.commit()
         except StoreFailed:
+            with suppress(StoreFailed):
+                self._tables.rollback()
             raise
         except Exception as error:
             self._tables.rollback()
-            if len(batch) == 1:
-                return [(Transaction(self._tables, now_ns), error)]
+            if len(batch) == 1 and not (isinstance(error, Undone) and error.try_again):
+                cause = error.error if isinstance(error, Undone) else error
+                return [(Transaction(self._tables, now_ns), cause)]
             return [outcome for job in batch for outcome in self._run([job], now_ns)]
         return outcomes
 
@@ -84,7 +88,7 @@ class StoreQueue:
         transaction, writes = Transaction(self._tables, now_ns), self._tables.writes
         try:
             if job.grows and not self._tables.database.has_room():
-                raise NoSpace("the metadata server's disk is full")
+                raise NoSpace(DISK_FULL)
             return transaction, job.work(transaction)
         except PFSError as error:
             if self._tables.writes != writes:

@@ -3,11 +3,18 @@
 import os
 
 from pfs.core.errors import Refused
+from pfs.core.names import printable
 from pfs.meta.store.database import Database
 
 FORMAT = 1
 
 _STATEMENTS = (
+    # The format, the cluster's id, and counters.
+    "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    # One row each. They are apart so that no transaction can hold up the leader's renewals.
+    "CREATE TABLE leader (stamp BIGINT NOT NULL, lease_ms BIGINT NOT NULL)",
+    "CREATE TABLE epoch (number BIGINT NOT NULL"
+    " CONSTRAINT another_server_has_taken_over CHECK (number >= 0))",
     # body: the fields of `Inode` as a msgpack array. needy: its recipe is not whole.
     "CREATE TABLE inodes (id {key}, links BIGINT NOT NULL, needy BIGINT NOT NULL,"
     " body {bytes} NOT NULL)",
@@ -43,30 +50,48 @@ _STATEMENTS = (
     " PRIMARY KEY (server, deletes, id)) {clustered}",
     "CREATE TABLE shut_out (name TEXT PRIMARY KEY)",
 )
+TABLES = tuple(it.split()[2] for it in _STATEMENTS if it.startswith("CREATE TABLE"))
 
 
 def prepare(database: Database, cluster: str) -> str:
     """Make the tables if there are none. Returns the id of the cluster that they belong to."""
-    database.begin()
-    database.execute(
-        "CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
-    )
-    facts = dict(database.query("SELECT name, value FROM facts"))
-    if not facts:
-        facts = {"format": str(FORMAT), "cluster": cluster or os.urandom(8).hex()}
-        for statement in _STATEMENTS:
-            database.execute(statement.format_map(database.column_types))
-        for fact in facts.items():
-            database.execute("INSERT INTO facts VALUES (?, ?)", fact)
-    database.commit()
-    if int(facts["format"]) > FORMAT:
+    if not database.table_names():
+        database.begin(alone=True)
+        if not database.table_names():
+            create(database, cluster or os.urandom(8).hex())
+        database.commit()
+    return check(database, cluster)
+
+
+def create(database: Database, cluster: str) -> None:
+    for statement in _STATEMENTS:
+        database.execute(statement.format_map(database.column_types))
+    for fact in (("format", str(FORMAT)), ("cluster", cluster)):
+        database.execute("INSERT INTO facts VALUES (?, ?)", fact)
+    database.execute("INSERT INTO leader VALUES (0, 0)")
+    database.execute("INSERT INTO epoch VALUES (0)")
+
+
+def check(database: Database, cluster: str) -> str:
+    """Refuse what this server must not touch. Returns the id of its cluster."""
+    names = database.table_names()
+    facts = dict(database.query("SELECT name, value FROM facts")) if "epoch" in names else {}
+    if not str(facts.get("format")).isdecimal() or "cluster" not in facts:
         raise Refused(
-            f"the metadata has format {facts['format']}, and this release of PFS reads "
-            f"format {FORMAT}; install a newer release"
+            f"{database.label} holds tables that are not PFS's; check `directory` and `store`"
         )
+    check_format(int(facts["format"]), database.label)
     if cluster and facts["cluster"] != cluster:
         raise Refused(
-            f"the metadata belongs to cluster {facts['cluster']}, and the configuration to "
-            f"{cluster}; check `directory` and `store`"
+            f"{database.label} belongs to cluster {printable(facts['cluster'])}, and the "
+            f"configuration to {cluster}; check `directory` and `store`"
         )
     return str(facts["cluster"])
+
+
+def check_format(found: int, label: str) -> None:
+    if found > FORMAT:
+        raise Refused(
+            f"{label} has metadata format {found}, and this release of PFS reads "
+            f"format {FORMAT}; install a newer release"
+        )

@@ -10,16 +10,20 @@ from pfs.meta.store.database import Database, Row
 _CACHED_INODES = 50_000
 _CACHED_PATHS = 10_000
 _COUNTERS = (
-    *("sequence", "epoch", "last_session", "last_server", "files", "horizon", "lease_ms"),
+    *("sequence", "last_session", "last_server", "files", "horizon", "lease_ms"),
     "history",  # A restore sets it to a value that it has never had: see `Events.history`.
 )
+# In a later epoch this breaks a constraint, which needs no round trip to find out. In this one it
+# locks the row, so that the next epoch begins only after the commit.
+_CHECK_EPOCH = "UPDATE epoch SET number = CASE WHEN number = ? THEN number ELSE -1 END"
 
 
 class Tables:
     """A transaction begins with the first write. Inodes and counters are written at its end."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, epoch: int) -> None:
         self.database = database
+        self.epoch = epoch
         self.writes = 0
         self._begun = False
         self._inodes: OrderedDict[int, Inode] = OrderedDict()
@@ -40,6 +44,7 @@ class Tables:
         if not self._begun:
             self._begun = True
             self.database.begin()
+            self.database.execute(_CHECK_EPOCH, (self.epoch,))
 
     def commit(self) -> None:
         if self._begun:
