@@ -1,0 +1,151 @@
+import multiprocessing
+import os
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+
+import fsspec
+import pandas
+import pyarrow.dataset
+import pytest
+from fsspec.tests import abstract
+
+import pfs.blocking
+
+
+@pytest.fixture(scope="module")
+def pfs_fs(shared_cluster):
+    return fsspec.filesystem("pfs", config=shared_cluster.config)
+
+
+@pytest.fixture
+def folder(pfs_fs):
+    path = f"/fsspec-{os.urandom(4).hex()}"
+    pfs_fs.mkdir(path)
+    return path
+
+
+class Fixtures(abstract.AbstractFixtures):
+    @pytest.fixture
+    def fs(self, pfs_fs):
+        return pfs_fs
+
+    @pytest.fixture
+    def fs_path(self, folder):
+        return folder
+
+
+class TestCopy(abstract.AbstractCopyTests, Fixtures):
+    pass
+
+
+class TestGet(abstract.AbstractGetTests, Fixtures):
+    pass
+
+
+class TestPut(abstract.AbstractPutTests, Fixtures):
+    pass
+
+
+class TestOpen(abstract.AbstractOpenTests, Fixtures):
+    pass
+
+
+class TestPipe(abstract.AbstractPipeTests, Fixtures):
+    pass
+
+
+def test_another_clients_changes_are_seen_at_once(pfs_fs, folder, shared_cluster):
+    path = f"{folder}/new"
+    assert not pfs_fs.exists(path) and pfs_fs.ls(folder) == []
+    with pfs.blocking.connect(shared_cluster.config) as other, other.open(path, "w") as file:
+        assert pfs_fs.exists(path)
+        key = pfs_fs.ukey(path)
+        file.write(b"cached")
+        assert [(it["name"], it["size"]) for it in pfs_fs.ls(folder)] == [(path, 6)]
+        assert pfs_fs.cat_file(path) == b"cached"
+        assert pfs_fs.ukey(path) != key
+
+
+def test_a_name_with_brackets_is_taken_literally(pfs_fs, folder, tmp_path):
+    local, path = tmp_path / "notes [draft].txt", f"{folder}/notes [draft].txt"
+    local.write_bytes(b"literal")
+    pfs_fs.pipe_file(f"{folder}/notes d.txt", b"matches the pattern")
+    pfs_fs.put_file(local, path)
+    with pfs_fs.open(path) as file:
+        assert file.read() == pfs_fs.cat_file(path) == pfs_fs.cat(path) == b"literal"
+    pfs_fs.rm(path)
+    assert pfs_fs.ls(folder, detail=False) == [f"{folder}/notes d.txt"]
+
+
+def test_ranges_are_slices(pfs_fs, folder):
+    path, data = f"{folder}/f", bytes(range(200))
+    pfs_fs.pipe(path, data)
+    edges = [None, 0, 7, 200, 999, -3, -999]
+    starts, ends = zip(*[(start, end) for start in edges for end in edges], strict=True)
+    found = pfs_fs.cat_ranges([path] * len(starts), list(starts), list(ends))
+    assert found == [data[start:end] for start, end in zip(starts, ends, strict=True)]
+    assert isinstance(pfs_fs.cat_ranges([path + "x"], 0, 1)[0], FileNotFoundError)
+    assert pfs_fs.cat([path, path + "x"], on_error="omit") == {path: data}
+    with pytest.raises(FileNotFoundError):
+        pfs_fs.cat([path, path + "x"])
+
+
+def test_mv_renames_and_rm_follows_no_link(pfs_fs, folder, shared_cluster):
+    pfs_fs.pipe({f"{folder}/a/1.txt": b"1", f"{folder}/a/2.txt": b"2"})
+    file = pfs_fs.info(f"{folder}/a/1.txt")["ino"]
+    pfs_fs.mv(f"{folder}/a", f"{folder}/b", recursive=True)
+    pfs_fs.mv(f"{folder}/b/*.txt", f"{folder}/kept")
+    assert pfs_fs.info(f"{folder}/kept/1.txt")["ino"] == file
+    with pfs.blocking.connect(shared_cluster.config) as client:
+        client.symlink("../kept", f"{folder}/b/link")
+        client.symlink("kept", f"{folder}/link")
+    pfs_fs.rm([f"{folder}/b", f"{folder}/link"], recursive=True)
+    assert pfs_fs.find(folder) == [f"{folder}/kept/1.txt", f"{folder}/kept/2.txt"]
+
+
+def test_a_transaction_shows_its_files_only_if_it_succeeds(pfs_fs, folder):
+    path = f"{folder}/f"
+    with pfs_fs.transaction:
+        pfs_fs.write_text(path, "first")
+        assert not pfs_fs.exists(path)
+    with pytest.raises(KeyError), pfs_fs.transaction:
+        pfs_fs.pipe_file(path, b"second")
+        raise KeyError
+    assert pfs_fs.cat(f"{folder}/*") == {path: b"first"}
+    assert pfs_fs.ls(folder, detail=False) == [path]
+
+
+def test_an_outage_is_not_taken_for_an_absent_file(make_cluster):
+    cluster = make_cluster(data_servers=1, tls=False)
+    fs = fsspec.filesystem("pfs", config=cluster.config)
+    fs.touch("/there")
+    cluster.configure("client", timeout=0.2)
+    cluster.kill("meta")
+    fs = fsspec.filesystem("pfs", config=cluster.config, skip_instance_cache=True)
+    for look in (fs.exists, fs.isdir, fs.isfile, fs.find):
+        with pytest.raises(TimeoutError):
+            look("/there")
+    cluster.start("meta")
+
+
+def test_a_pickled_file_system_and_file_work_in_another_process(pfs_fs, folder):
+    pfs_fs.pipe_file(f"{folder}/in", b"0123456789")
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as pool, pfs_fs.open(f"{folder}/in") as file:
+        file.seek(4)
+        assert pickle.loads(pickle.dumps(file)).read() == b"456789"
+        pool.submit(pfs_fs.cp_file, f"{folder}/in", f"{folder}/out").result()
+    assert pfs_fs.cat_file(f"{folder}/out") == b"0123456789"
+
+
+def test_partitioned_parquet(pfs_fs, folder, shared_cluster, monkeypatch):
+    monkeypatch.setenv("PFS_CONFIG", str(shared_cluster.config))
+    frame = pandas.DataFrame({"n": range(30_000), "part": ["a", "b", "c"] * 10_000})
+    frame.to_parquet(f"pfs://{folder}/table", partition_cols=["part"])
+    assert pfs_fs.ls(f"{folder}/table", detail=False) == [f"{folder}/table/part={p}" for p in "abc"]
+    back = pandas.read_parquet(f"pfs://{folder}/table").astype({"part": frame.part.dtype})
+    pandas.testing.assert_frame_equal(back.sort_values("n", ignore_index=True), frame)
+    dataset = pyarrow.dataset.dataset(f"{folder}/table", filesystem=pfs_fs, partitioning="hive")
+    assert dataset.count_rows(filter=pyarrow.dataset.field("part") == "b") == 10_000
+    frame.to_csv(f"pfs://{folder}/new/table.csv.gz", index=False)
+    pandas.testing.assert_frame_equal(pandas.read_csv(f"pfs://{folder}/new/table.csv.gz"), frame)
