@@ -44,7 +44,8 @@ class Batch:
         self.volume = volume
         self.recursive = recursive
         self.progress = Progress(label)
-        self.workers = cycle([volume.runtime.worker("pfs-local") for _ in range(_WORKERS)])
+        self._workers = [volume.runtime.worker("pfs-local") for _ in range(_WORKERS)]
+        self.workers = cycle(self._workers)
         self.last_jobs: list[Job] = []
         """They set the times of directories, which each new entry would move again."""
         self._large = DeferredSemaphore(_LARGE_IN_FLIGHT)
@@ -57,7 +58,11 @@ class Batch:
 
     async def run(self, jobs: Sequence[Job]) -> None:
         failures = Failures()
-        with self.progress:
-            await run_jobs(jobs, failures)
-            await run_jobs(self.last_jobs[::-1], failures)
+        try:
+            with self.progress:
+                await run_jobs(jobs, failures)
+                await run_jobs(self.last_jobs[::-1], failures)
+        finally:
+            for worker in self._workers:
+                worker.stop()
         failures.check()

@@ -29,7 +29,6 @@ from pfs.core.names import check_name
 class Download(Batch):
     def __init__(self, volume: Volume, recursive: bool) -> None:
         super().__init__(volume, "get", recursive)
-        self._last_worker = next(self.workers)
 
     async def get(self, sources: Sequence[bytes], target: bytes, into: bool) -> None:
         pairs = zip(sources, targets(sources, target, into), strict=True)
@@ -74,7 +73,7 @@ class Download(Batch):
         if await worker.run(partial(local.make_directory, target, inode.mode)):
             finish = partial(local.set_attributes, target, inode.mode, inode.modified_ns)
             # One worker keeps them in order, so a parent is closed to us only after its children.
-            self.last_jobs.append(lambda: self._last_worker.run(finish))
+            self.last_jobs.append(lambda: self._workers[0].run(finish))
         return [
             partial(self._entry, it, posixpath.join(source, it.name), os.path.join(target, it.name))
             for it in entries

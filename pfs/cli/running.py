@@ -91,7 +91,8 @@ def run(work: Callable[[Any], Awaitable[T]]) -> T:
     outcomes: list[Any] = []
     task: Deferred[Any] = Deferred()
     task.addCallback(lambda _: Deferred.fromCoroutine(main()))
-    task.addBoth(outcomes.append).addBoth(lambda _: reactor.crash())
+    # One more turn lets connections that were told to close do so.
+    task.addBoth(outcomes.append).addBoth(lambda _: reactor.callLater(0, reactor.crash))
     reactor.callLater(0, lambda: None if task.called else task.callback(None))
     with _on_signals(reactor, task.cancel):
         reactor.run(installSignalHandlers=False)

@@ -10,11 +10,14 @@ import pytest
 from fsspec.tests import abstract
 
 import pfs.blocking
+from pfs.fsspec import _filesystem
 
 
 @pytest.fixture(scope="module")
 def pfs_fs(shared_cluster):
-    return fsspec.filesystem("pfs", config=shared_cluster.config)
+    yield fsspec.filesystem("pfs", config=shared_cluster.config)
+    while _filesystem._clients:
+        _filesystem._clients.popitem()[1].close()
 
 
 @pytest.fixture
@@ -116,16 +119,11 @@ def test_a_transaction_shows_its_files_only_if_it_succeeds(pfs_fs, folder):
 
 
 def test_an_outage_is_not_taken_for_an_absent_file(make_cluster):
-    cluster = make_cluster(data_servers=1, tls=False)
+    cluster = make_cluster(start=False, client={"timeout": 0.1})
     fs = fsspec.filesystem("pfs", config=cluster.config)
-    fs.touch("/there")
-    cluster.configure("client", timeout=0.2)
-    cluster.kill("meta")
-    fs = fsspec.filesystem("pfs", config=cluster.config, skip_instance_cache=True)
     for look in (fs.exists, fs.isdir, fs.isfile, fs.find):
         with pytest.raises(TimeoutError):
             look("/there")
-    cluster.start("meta")
 
 
 def test_a_pickled_file_system_and_file_work_in_another_process(pfs_fs, folder):
