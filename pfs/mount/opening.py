@@ -179,6 +179,9 @@ class OpenFiles:
         """Raises any error in writing back that no program was left to hear of."""
         for number in list(self.open):
             self._close_soon(self.open.pop(number).handle)
-        await timed(self._volume, self._closed.until(lambda: not self._closing))
-        if self._unreported is not None:
-            raise self._unreported
+        try:
+            await timed(self._volume, self._closed.until(lambda: not self._closing))
+            if self._unreported is not None:
+                raise self._unreported
+        except PFSError as error:
+            raise type(error)(f"some changes were not written back: {error.message}") from None
