@@ -3,9 +3,11 @@
 import argparse
 import sys
 import time
+from contextlib import nullcontext
 
 from tests.simulation.profiles import PROFILES
 from tests.simulation.schedule import Schedule, ScheduleFailed, run_schedule
+from tests.simulation.tracing import tracing
 
 _MOST_FAILURES = 20
 
@@ -14,6 +16,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
     parser.add_argument("profiles", nargs="*", help=f"default: all of {', '.join(PROFILES)}")
     parser.add_argument("--seed", type=int, help="replay this one, and print all that happens")
+    parser.add_argument("--messages", action="store_true", help="print those of a replay too")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000, help="how many schedules in all")
     options = parser.parse_args()
@@ -24,13 +27,18 @@ def main():
         return soak(profiles, range(options.first, options.first + options.count))
     if len(profiles) != 1:
         parser.error("--seed needs one profile")
-    return replay(profiles[0], options.seed)
+    return replay(profiles[0], options.seed, options.messages)
 
 
-def replay(profile, seed):
+def replay(profile, seed, messages):
     schedule = Schedule(profile, seed)
     try:
-        schedule.run()
+        with (
+            tracing(lambda text: schedule.cluster and schedule.cluster.note(text))
+            if messages
+            else nullcontext()
+        ):
+            schedule.run()
     finally:
         print("\n".join(schedule.story()), flush=True)
     return 0

@@ -13,6 +13,8 @@ from types import CoroutineType
 from twisted.internet.defer import DebugInfo
 from twisted.logger import globalLogPublisher
 
+from pfs.runtime.waiting import Tasks
+
 _RUNS_BETWEEN_FULL_COLLECTIONS = 50
 _runs = count(1)
 
@@ -28,7 +30,10 @@ def end():
     """Call this once every process is dead."""
     observers, globalLogPublisher._observers = globalLogPublisher._observers, []
     try:
-        while suspended := [it for it in gc.get_objects() if _is_unfinished(it)]:
+        for found in gc.get_objects():
+            if type(found) is Tasks:
+                found.stopped = True  # Or a `finally` block would start new work.
+        while suspended := list(filter(_is_unfinished, gc.get_objects())):
             for coroutine in suspended:
                 with suppress(Exception):
                     coroutine.close()

@@ -67,6 +67,7 @@ class Schedule:
             copies=copies,
         ) as self.cluster:
             self.cluster.expect_errors(*ending.excused_errors(profile))
+            self.cluster.world.most_steps = 300_000
             self._prepare()
             self._work()
             try:

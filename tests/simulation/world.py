@@ -51,6 +51,8 @@ class World:
         self.random = Random(seed)
         self.time = 0.0
         self.steps = 0
+        self.most_steps = 2_000_000
+        """For one call of `run`."""
         self.current = None
         """The process whose code is running."""
         self.work_latency = Latency(0.0005)
@@ -72,6 +74,7 @@ class World:
     def run(self, seconds, done=lambda: False):
         """Let time pass until `done()`, for at most `seconds`. Returns whether it is done."""
         events, end = self._events, self.time + seconds
+        last_step = self.steps + self.most_steps
         while not done():
             if not events or events[0][0] > end:
                 self.time = end
@@ -85,6 +88,7 @@ class World:
                 continue
             self.time = max(self.time, time)
             self.steps += 1
+            assert self.steps < last_step, f"something spins: {action}"
             self.current, event.action = process, None
             action()
             self.current = None
