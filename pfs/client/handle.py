@@ -133,6 +133,10 @@ class OnlineHandle:
             abandoned = True
             raise
 
+    def unreported_error(self) -> PFSError | None:
+        cached = self.cached
+        return cached.error if self.writable and self._errors_seen != cached.errors else None
+
     def _check(self, offset: int = 0, length: int = 0, write: bool = False) -> None:
         if self._closed:
             raise BadHandle("the file is closed")

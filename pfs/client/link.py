@@ -79,12 +79,14 @@ class MetaLink:
         self.trusted_until = 0.0
         self.seen_grant = 0
         self.servers_down: tuple[str, ...] = ()
+        self.superseded: tuple[tuple[int, bytes], ...] = ()
+        """As in `Join`."""
         self.changed = Signal()
         self.grant_seen = Signal()
         self._network = network
         self._settings = settings
         self._counters = counters
-        self._secret = b""
+        self.secret = b""
         self._early_grants: set[int] = set()
         self._peers: list[Peer] = []
         self._ready: Peer | None = None
@@ -132,6 +134,10 @@ class MetaLink:
             raise self._fatal.about(None)
         if session is not None and session != self.session:
             raise SessionEnded("this client was silent for too long, and was evicted")
+
+    def is_out_of_reach(self) -> bool:
+        """Whether every metadata server has been tried in vain."""
+        return len(self._failures) == len(self._settings.meta)
 
     def trouble(self) -> str | None:
         if self._ready is not None:
@@ -270,11 +276,13 @@ class MetaLink:
         peer = await self._dial(address, Hello("metadata", self.cluster))
         name = self._settings.name
         try:
-            welcome = await peer.call(Join(name, self.session, self._secret, self._last_serial))
+            welcome = await peer.call(
+                Join(name, self.session, self.secret, self._last_serial, self.superseded)
+            )
         except SessionEnded:
             self.end_session()
             welcome = await peer.call(Join(name))
-        self.session, self._secret, self.lease = welcome.session, welcome.secret, welcome.lease
+        self.session, self.secret, self.lease = welcome.session, welcome.secret, welcome.lease
         self.seen_grant = 0
         self._early_grants.clear()
         peer.patience = self.lease / 2
@@ -285,7 +293,7 @@ class MetaLink:
                 "callback",
                 self.cluster,
                 session=self.session,
-                secret=self._secret,
+                secret=self.secret,
                 connection=welcome.connection,
             ),
         )
@@ -314,7 +322,7 @@ class MetaLink:
 
     def end_session(self) -> None:
         """Give the session up, with all that it holds. The next connection starts another."""
-        self.session, self._secret = 0, b""
+        self.session, self.secret = 0, b""
         self.events.session_ended()
         self.changed.fire()
 

@@ -1,5 +1,6 @@
 """The volume of a client that is connected, or waiting to be."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 from pfs.client.cached_file import CachedFile
@@ -10,11 +11,12 @@ from pfs.client.handle import OnlineHandle
 from pfs.client.harvester import Harvester
 from pfs.client.link import MetaLink
 from pfs.client.namespace import Namespace
+from pfs.client.patch import Patch
 from pfs.client.rescue import rescue
 from pfs.client.session import SessionEvents
 from pfs.client.state import Shared
+from pfs.client.unsent import Unsent
 from pfs.client.volume import (
-    Draft,
     NewFile,
     Observer,
     Reconciliation,
@@ -23,7 +25,7 @@ from pfs.client.volume import (
     timed,
 )
 from pfs.client.whole_file import OnlineDraft, OnlineSnapshot
-from pfs.core.errors import SessionEnded, Unsupported
+from pfs.core.errors import PFSError, SessionEnded, Unsupported
 from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
@@ -43,10 +45,16 @@ _NOT_OFFLINE = (
 class OnlineVolume:
     """Implements `pfs.client.volume.Volume`, which documents the calls."""
 
-    def __init__(self, runtime: Runtime, network: Network, settings: ClientSettings) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        network: Network,
+        settings: ClientSettings,
+        counters: Counters | None = None,
+    ) -> None:
         self.runtime = runtime
         self.settings = settings
-        self.counters = counters = Counters()
+        self.counters = counters = counters or Counters()
         self.observers: list[Observer] = []
         self.meta = link = MetaLink(runtime, network, settings, counters)
         self._names = Namespace(link, self.observers)
@@ -103,8 +111,11 @@ class OnlineVolume:
     async def snapshot(self, file: int) -> Snapshot:
         return await OnlineSnapshot.take(self._table, file)
 
-    async def begin_store(self, directory: int, name: bytes, options: StoreOptions) -> Draft:
+    async def begin_store(self, directory: int, name: bytes, options: StoreOptions) -> OnlineDraft:
         return await OnlineDraft.begin(self._table, directory, name, options)
+
+    async def patch(self, file: int, condition: Condition) -> Patch:
+        return await Patch.begin(self._table, file, condition)
 
     async def link(self, file: int, directory: int, name: bytes) -> None:
         await self._names.link(file, directory, name)
@@ -184,11 +195,11 @@ class OnlineVolume:
             return
         self._closed = True
         try:
-            await timed(self, self._write_everything_back())
+            await timed(self, self.write_everything_back())
         finally:
             await self.abandon()
 
-    async def _write_everything_back(self) -> None:
+    async def write_everything_back(self) -> None:
         async def finish(cached: CachedFile) -> None:
             errors = cached.errors
             try:
@@ -209,6 +220,20 @@ class OnlineVolume:
         await gather([finish(it) for it in files if it.writing and not it.is_draft])
         if self._table.unclaimed_error is not None:
             raise self._table.unclaimed_error
+
+    def before_eviction(self, take_over: Callable[[], object]) -> None:
+        """`take_over` may call `surrender`, so that nothing is left to become a conflict copy."""
+        self._session.ending = take_over
+
+    def surrender(self) -> tuple[list[Unsent], PFSError | None]:
+        """Stop at once, and hand over unsent bytes and an unreported error. `abandon` follows."""
+        files = [it for it in self._table.files.values() if not it.dead]
+        unsent = [Unsent.of(it) for it in files if it.writing and not it.is_draft]
+        for cached in files:
+            cached.locks_lost = bool(cached.locks)
+            cached.kill()
+        self._session.surrendered = True
+        return unsent, self._table.unclaimed_error
 
     async def abandon(self) -> None:
         """End the session at once, whatever is unsent."""

@@ -78,7 +78,7 @@ async def _save(volume: Volume, refused: Refused) -> Inode:
     draft = await volume.begin_store(directory, name, options)
     try:
         if not refused.whole:
-            await _copy_content(volume, refused.file, draft)
+            await copy_content(volume, refused.file, draft)
         for start, data in refused.parts:
             await draft.write(start, data)
         key = f"evicted {refused.session} {refused.file}"
@@ -88,7 +88,7 @@ async def _save(volume: Volume, refused: Refused) -> Inode:
         draft.abort()
 
 
-async def _copy_content(volume: Volume, file: int, draft: Draft) -> None:
+async def copy_content(volume: Volume, file: int, draft: Draft) -> None:
     try:
         snapshot = await volume.snapshot(file)
     except Gone:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
+from twisted.internet.defer import Deferred
+
 from pfs.client.cached_file import CachedFile
 from pfs.client.files import FileTable
 from pfs.client.rescue import Refused
@@ -23,10 +25,16 @@ class SessionEvents:
         self._shared = table.shared
         self._rescue = rescue
         self.rescues: dict[CachedFile, None] = {}
+        self.ending: Callable[[], object] = lambda: None
+        self.surrendered = False
+        """Someone else looks after what was unsent."""
         self.feed_moves = 0
         self.feed_moved = Signal()
 
     def asked(self, request: Any) -> object:
+        if self.surrendered:
+            # Writes may be in flight, so only a fence can take the tokens away.
+            return Deferred()
         match request:
             case callback.Revoke():
                 return self._revoke(request)
@@ -104,6 +112,9 @@ class SessionEvents:
         self._move_feed()
 
     def session_ended(self) -> None:
+        self.ending()
+        if self.surrendered:
+            return
         files = list(self._table.files.values())
         refused = {cached: self._condemn(cached) for cached in files}
         for cached in files:

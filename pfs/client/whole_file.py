@@ -71,6 +71,7 @@ class OnlineSnapshot:
 class OnlineDraft:
     def __init__(self, table: FileTable, cached: CachedFile, directory: int, name: bytes) -> None:
         cached.is_draft = True
+        self.file = cached.id
         self._table = table
         self._names = table.shared.names
         self._cached = cached

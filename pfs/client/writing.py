@@ -25,6 +25,7 @@ class Writer:
         self._run_is_new = False
         self.half_done = 0
         """Calls that have put some of their bytes in the cache, and wait to put the rest."""
+        self.appending_at: int | None = None
 
     def write_cached(self, start: int, data: Bytes) -> bool:
         state, end = self._state, start + len(data)
@@ -42,12 +43,12 @@ class Writer:
     async def write(self, start: int, data: Bytes) -> bool:
         """Says whether that needed no server."""
         state, end = self._state, start + len(data)
-        self._check_size(end)
+        self.check_size(end)
         await state.until_trusted()
         hit = await state.until_held(True, start, end)
         pin = await state.pin(True, start, end)
         try:
-            return await self._write_pinned(start, data) and hit
+            return await self.write_pinned(start, data) and hit
         finally:
             state.pins.release(pin)
 
@@ -61,17 +62,18 @@ class Writer:
                 continue
             pin = await state.pin(True, start, INFINITY)
             try:
-                start = state.size
-                self._check_size(start + len(data))
-                return start, await self._write_pinned(start, data) and hit
+                start = self.appending_at = state.size
+                self.check_size(start + len(data))
+                return start, await self.write_pinned(start, data) and hit
             finally:
+                self.appending_at = None
                 state.pins.release(pin)
 
-    def _check_size(self, end: int) -> None:
+    def check_size(self, end: int) -> None:
         if end > self._state.max_size:
             raise TooLarge(f"at its stripe width this file may have {self._state.max_size} bytes")
 
-    async def _write_pinned(self, start: int, data: Bytes) -> bool:
+    async def write_pinned(self, start: int, data: Bytes) -> bool:
         state, block = self._state, self._state.blocks.size
         if not state.tokens.writable.covers(start, start + len(data)):
             raise BadHandle("the file was closed")

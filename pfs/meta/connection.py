@@ -45,6 +45,7 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         names.SetXattr: by_name.set_xattr,
         files.Open: by_file.open,
         files.Acquire: by_file.acquire,
+        files.CheckVersion: by_file.check_version,
         files.Commit: by_file.commit,
         files.Release: by_file.release,
         files.MarkStale: by_file.mark_stale,

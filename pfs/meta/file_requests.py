@@ -10,7 +10,7 @@ from pfs.core import errors
 from pfs.core.inode import Inode
 from pfs.core.locks import Lock
 from pfs.core.recipe import CopyState, Recipe
-from pfs.meta import content
+from pfs.meta import content, tree
 from pfs.meta.changes import Changes
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
@@ -96,6 +96,17 @@ class FileRequests:
         )
         ranges = await self._files.acquire(handle.file, want)
         return handle.file.grant(caller, request.write, ranges)
+
+    async def check_version(self, caller: Attachment, request: requests.CheckVersion) -> Inode:
+        def check(tx: Transaction) -> Inode:
+            inode = tx.inode(request.file)
+            if not inode.links:
+                raise errors.Gone("the file has been deleted")
+            tree.check_condition(request.condition, inode, inode.id)
+            return inode
+
+        self._files.handle(caller, request.file)
+        return await self._ledger.run(check, caller)
 
     async def commit(self, caller: Attachment, request: requests.Commit) -> Changed:
         self.take_commit(caller, request, request.suspended)

@@ -5,6 +5,7 @@ the settling of what it may have written, and only then take its tokens away.
 """
 
 import hmac
+from contextlib import suppress
 from functools import partial
 
 from twisted.logger import Logger
@@ -59,6 +60,9 @@ class Sessions:
         self._attachments = 0
 
     async def join(self, peer: Peer, request: Join) -> Attachment:
+        for number, secret in request.superseded:
+            with suppress(SessionEnded):
+                self._supersede(self._find(number, secret))
         session = self._resume(request) if request.session else await self._start(request.name)
         session.detach()
         self._attachments += 1
@@ -67,6 +71,14 @@ class Sessions:
         for handle in session.handles.values():
             handle.last_grant = handle.last_write_grant = 0
         return session.attachment
+
+    def _supersede(self, session: Session) -> None:
+        """Its client trusts none of its caches, so there is no lease to wait out."""
+        session.expires = 0.0
+        if not session.ending:
+            if session.attachment is not None:
+                session.attachment.close()
+            self.leave(session, clean=False)
 
     def _resume(self, request: Join) -> Session:
         session = self._find(request.session, request.secret)

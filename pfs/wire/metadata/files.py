@@ -11,7 +11,7 @@ from attrs import frozen
 from msgspec import Meta
 
 from pfs.core import limits
-from pfs.core.inode import Inode
+from pfs.core.inode import Condition, Inode
 from pfs.core.locks import Lock
 from pfs.core.numbers import Nanoseconds, Natural, SlotIndex, Span, Unsigned32
 from pfs.core.recipe import Recipe
@@ -91,6 +91,15 @@ class Acquire(Request[Grant]):
     desired: Span
     ahead: Annotated[tuple[Span, ...], Meta(max_length=limits.RANGES_AHEAD)] = ()
     """Granted too, as far as they are free."""
+
+
+@METADATA.request(WRITERS)
+@frozen
+class CheckVersion(Request[Inode]):
+    """From the holder of the whole file's write token, before a conditional change in place."""
+
+    file: Natural
+    condition: Condition
 
 
 @METADATA.request(WRITERS)

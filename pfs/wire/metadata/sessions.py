@@ -3,7 +3,10 @@
 On every new connection a client joins, dials the callback channel, and reclaims what it holds.
 """
 
+from typing import Annotated
+
 from attrs import frozen
+from msgspec import Meta
 
 from pfs.core.locks import Lock
 from pfs.core.numbers import Natural, Span
@@ -11,6 +14,8 @@ from pfs.core.recipe import Recipe
 from pfs.wire.messages import READERS, Request
 from pfs.wire.metadata.files import Report
 from pfs.wire.metadata.table import METADATA
+
+SUPERSEDED = 16
 
 
 @frozen
@@ -42,6 +47,8 @@ class Join(Request[Welcome]):
     secret: bytes = b""
     last_serial: Natural = 0
     """Changes up to this one may have been sent before."""
+    superseded: Annotated[tuple[tuple[Natural, bytes], ...], Meta(max_length=SUPERSEDED)] = ()
+    """Sessions that the sender has given up, with their secrets. They are fenced at once."""
 
 
 @frozen
