@@ -16,6 +16,7 @@ from pfs.core.recipe import Piece
 from pfs.runtime.waiting import gather
 from pfs.wire.data import Sync, Write
 from pfs.wire.metadata.files import Commit, Report, Settle
+from pfs.wire.metadata.names import Stat
 
 _BATCH_BYTES = MIB
 _BATCH_RANGES = 4096
@@ -168,6 +169,10 @@ class WriteBack:
         """Make all of the file that is on the data servers survive a power loss."""
         state = self._state
         await self.flush()
+        if not state.tokens.readable.covers(0, INFINITY):
+            # Others may have made slots since this client's last grant.
+            described = await state.link.call(Stat(state.id, exact=False), state.session)
+            state.written.update(described.inode.written)
         flushes = None if self._batches else state.flushes
         await gather(to_all_copies(state, slot, Sync) for slot in sorted(state.written))
         # A server that lost power serves again only after this client has heard of it.

@@ -82,18 +82,24 @@ class Writer:
             return True
         step = max(block, min(_STEP_BYTES, self._harvester.pool.capacity // 4) // block * block)
         view, offset, hit = memoryview(data), start, True
+        end, grows = start + len(data), start + len(data) > state.size
         try:
             while view:
                 await state.until_trusted()
                 part = view[: step - offset % block]
                 if self._put(offset, part):
                     self.half_done += offset == start
+                    # `stat` takes no pin, so the size must make one step.
+                    state.size = max(state.size, end)
                     view, offset = view[len(part) :], offset + len(part)
                 else:
                     hit = False
                     await self._harvester.cleaned.wait()
         finally:
             self.half_done -= offset > start
+            if start < offset < end and grows and not state.dead:
+                # The write is torn, but the size that others may have seen must not go back.
+                self._enter(end - 1, view[-1:], new=False)
         return hit
 
     def _put(self, start: int, data: Bytes) -> bool:
@@ -106,16 +112,20 @@ class Writer:
                 return False
             if self._back.flying_bytes > self._most_behind or not self._harvester.find_room(whole):
                 return False
-        blocks.put(start, data)
-        blocks.dirty.add(start, end)
+        self._enter(start, data, new_bytes > 0)
+        return True
+
+    def _enter(self, start: int, data: Bytes, new: bool) -> None:
+        state, end = self._state, start + len(data)
+        state.blocks.put(start, data)
+        state.blocks.dirty.add(start, end)
         if self._reader.fetches:
             self._reader.overtake(start, end)
         if end > state.size:
             state.size = end
         state.disturbances += 1
         self._back.edited()
-        self._write_behind(start, end, new_bytes > 0)
-        return True
+        self._write_behind(start, end, new)
 
     def _write_behind(self, start: int, end: int, new: bool) -> None:
         """Send what a sequential writer has finished with. Rewrites of cached blocks stay."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from attrs import frozen
+from attrs import evolve, frozen
 from msgspec.structs import replace
 
 from pfs.core.errors import Behind, Damaged, Missing, Outdated
@@ -112,6 +112,10 @@ class Store:
         return SlotState(slot.header.length, slot.digest())
 
     def begin_sync(self, ref: SlotRef) -> Ticket | None:
+        """At any generation, since a client may sync while it holds no token."""
+        slot = self._find(key_of(ref))
+        if slot is not None:
+            ref = evolve(ref, generation=slot.header.generation)
         return self.journal.begin_sync(self._existing(ref).key)
 
     # Writing

@@ -36,7 +36,7 @@ class Sizes:
                 if file.blocked:
                     return described
                 continue
-            writers = file.tokens.writers()
+            writers, reported = file.tokens.writers(), file.size
             try:
                 sizes = await gather(self._ask(file, writer) for writer in writers)
             except SessionEnded:
@@ -44,7 +44,10 @@ class Sizes:
             inode = described.inode
             if file.inode.time_generation != inode.time_generation:
                 continue
-            size = max([file.size, *(cached.size for cached in sizes)])
+            if file.tokens.turnover != turnover:
+                # Otherwise it is left out: a later report may show only half of a large write.
+                reported = file.size
+            size = max([reported, *(cached.size for cached in sizes)])
             undisturbed = len(writers) <= 1 and file.tokens.turnover == turnover
             if undisturbed or earlier == (size, inode.time_generation):
                 return _with_writers(described, file, size, sizes)

@@ -68,7 +68,10 @@ class Write(Request[None]):
 @DATA.request(READERS)
 @frozen
 class Sync(Request[None]):
-    """Answered once all that was written to the slot, by anyone, would survive a power loss."""
+    """Answered once all that was written to the slot, by anyone, would survive a power loss.
+
+    It needs no token, so its generation is not checked.
+    """
 
     ref: SlotRef
 
