@@ -42,6 +42,8 @@ SECTIONS: dict[str, dict[str, str]] = {
         "bench": "bench:bench",
     },
     "Administration": {
+        "copies": "copies:copies",
+        "drain": "drain:drain",
         "evict": "access:evict",
         "revoke": "access:revoke",
     },

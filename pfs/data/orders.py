@@ -41,7 +41,9 @@ class MetaPeer(Peer):
             case orders.Inspect():
                 return storage.inspect(request.ref)
             case orders.Prepare():
-                return storage.prepare(request.ref, request.block)
+                return storage.prepare(request.ref, request.block, request.keep)
+            case orders.Digest():
+                return storage.digest(request.ref, request.offset, request.offset + request.length)
             case orders.Pull():
                 return self._pulls.run(self._pull, request)
             case orders.Verify():

@@ -86,10 +86,10 @@ class Slot:
                 yield first, stop
             first = stop
 
-    def digest(self) -> bytes:
-        digest = xxh3_128(struct.pack("<Q", self.header.length))
+    def digest(self, start: int, end: int) -> bytes:
+        digest = xxh3_128(struct.pack("<Q", min(self.header.length, end)))
         salt = self.layout.salt
-        for first, last in self.stretches(0, self.header.blocks):
+        for first, last in self.stretches(*self.layout.blocks_of(start, end)):
             for index, entry in enumerate(self._entries(first, last), first):
                 if entry and (content := entry ^ salt(index)):
                     digest.update(struct.pack("<QQ", index, content))

@@ -134,8 +134,11 @@ class Storage:
             return self._line_up(keys, do_all)
         return _certain(do_all())
 
-    def prepare(self, ref: SlotRef, block: int) -> Deferred[None]:
-        return self._run(ref, lambda store: store.prepare(ref, block))
+    def prepare(self, ref: SlotRef, block: int, keep: int = 0) -> Deferred[int]:
+        return self._run(ref, lambda store: store.prepare(ref, block, keep))
+
+    def digest(self, ref: SlotRef, start: int, end: int) -> Deferred[SlotState]:
+        return self._run(ref, lambda store: store.describe(ref, start, end))
 
     async def inspect(self, ref: SlotRef) -> SlotState:
         state, ticket = await self._run(ref, lambda it: (it.describe(ref), it.begin_sync(ref)))

@@ -107,9 +107,9 @@ class Store:
             )
         return Findings([], length, 0, length)
 
-    def describe(self, ref: SlotRef) -> SlotState:
+    def describe(self, ref: SlotRef, start: int = 0, end: int = INFINITY) -> SlotState:
         slot = self._existing(ref)
-        return SlotState(slot.header.length, slot.digest())
+        return SlotState(min(slot.header.length, end), slot.digest(start, end))
 
     def begin_sync(self, ref: SlotRef) -> Ticket | None:
         """At any generation, since a client may sync while it holds no token."""
@@ -236,11 +236,18 @@ class Store:
 
     # Durable changes
 
-    def prepare(self, ref: SlotRef, block: int) -> None:
+    def prepare(self, ref: SlotRef, block: int, keep: int = 0) -> int:
         key = key_of(ref)
         if (floor := self._floor(key)) >= ref.epoch:
             raise Outdated(f"{key} was already prepared with epoch {floor}")
+        with suppress(OSError):
+            slot = self._find(key) if keep else None
+            if slot is not None and slot.header.block == block:
+                self._cut(key, ref.generation, keep, floor=ref.epoch)
+                self.journal.marks.commit()
+                return self._existing(ref).header.length
         self._replace(Header(ref.file, ref.slot, ref.generation, block, ref.epoch))
+        return 0
 
     def clear(self, ref: SlotRef, block: int, guard: Guard) -> None:
         """Make the slot empty, whatever it held."""
@@ -273,14 +280,15 @@ class Store:
         elif slot.header.generation < trim.generation:
             self._cut(key, trim.generation, trim.length)
 
-    def _cut(self, key: SlotKey, generation: int, length: int) -> None:
+    def _cut(self, key: SlotKey, generation: int, length: int, floor: int = NEVER_PREPARED) -> None:
         error = self.journal.sync([key])
         if error is not None and key in self.journal.dirty:
             raise error
         self.journal.settle(key)
         if slot := self.files.find(key):
             length = min(length, slot.header.length)
-            header = replace(slot.header, generation=generation, length=length)
+            floor = max(floor, slot.header.floor)
+            header = replace(slot.header, generation=generation, length=length, floor=floor)
             self.journal.cut(header, False, slot.last_entry_if_cut(length))
 
     def _replace(self, header: Header) -> None:

@@ -61,6 +61,8 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         admin.GetUsage: lambda *_: reports.usage(),
         admin.GetTokens: lambda _, it: reports.tokens(it.file),
         admin.GetStatus: lambda *_: reports.status(server.cluster, server.epoch),
+        admin.SetCopies: lambda _, it: server.draining.set_copies(it),
+        admin.Drain: lambda _, it: server.draining.drain(it),
         admin.Evict: lambda _, it: server.evict(it.session),
     }
 
@@ -191,6 +193,10 @@ class MetaConnection(ServerPeer):
             case servers.ReportLoss():
                 lossy = self._registered()
                 return self._after_grace(lambda: server.settler.report_loss(lossy, request.slots))
+            case servers.ReportDamage():
+                if self._data_server is None:
+                    self._caller()
+                return server.repairer.report(request)
             case admin.RevokeCertificate():
                 if self.identity is None or self.identity.name == request.name:
                     why = "it is the one in use" if self.identity else "this cluster has no TLS"

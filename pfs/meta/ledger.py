@@ -73,7 +73,8 @@ class Ledger:
 
         def done(tx: Transaction, outcome: Any) -> None:
             failed = isinstance(outcome, Exception)
-            notices = self.committed(tx, caller) if tx.changed or tx.chores_for else []
+            is_news = tx.changed or tx.chores_for or tx.damage_changed
+            notices = self.committed(tx, caller) if is_news else []
             if then is not None and not failed:
                 then(tx, outcome)
             earlier = [self._pending[it] for it in tx.seen if it in self._pending]

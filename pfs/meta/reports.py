@@ -1,13 +1,16 @@
 """What the metadata server can say about the cluster."""
 
+from collections.abc import Iterator
+
 from pfs.core.ranges import INFINITY
-from pfs.meta.files import Files
-from pfs.meta.ledger import Ledger
-from pfs.meta.roster import MEMBER, Roster, Server
+from pfs.meta.repair.damage import damaged_files
+from pfs.meta.repair.repairer import Repairer
+from pfs.meta.repair.survey import Tally
+from pfs.meta.repair.workshop import Workshop
+from pfs.meta.roster import DRAINED, MEMBER, REPLACED, Server
 from pfs.meta.session import Session
 from pfs.meta.sessions import Sessions
 from pfs.meta.store.transaction import Transaction
-from pfs.runtime.interface import Runtime
 from pfs.wire.metadata.admin import (
     ClientStatus,
     HeldToken,
@@ -19,17 +22,19 @@ from pfs.wire.metadata.admin import (
 from pfs.wire.metadata.servers import Heartbeat
 
 _SILENT = Heartbeat(0, 0)
+_SURVEY_WAIT_SECONDS = 0.5
+_NEARLY_FULL_SHARE = 0.02
 
 
 class Reports:
-    def __init__(
-        self, runtime: Runtime, ledger: Ledger, files: Files, roster: Roster, sessions: Sessions
-    ) -> None:
-        self._runtime = runtime
-        self._ledger = ledger
-        self._files = files
-        self._roster = roster
+    def __init__(self, shop: Workshop, sessions: Sessions, repairer: Repairer) -> None:
+        self._shop = shop
+        self._runtime = shop.runtime
+        self._ledger = shop.ledger
+        self._files = shop.files
+        self._roster = shop.roster
         self._sessions = sessions
+        self._repairer = repairer
 
     def tokens(self, file_id: int) -> tuple[HeldToken, ...]:
         file = self._files.active.get(file_id)
@@ -57,24 +62,70 @@ class Reports:
         )
 
     async def status(self, cluster: str, epoch: int) -> Status:
-        def count(tx: Transaction) -> tuple[int, int]:
-            (conflicts,) = tx.tables.query("SELECT count(*) FROM conflicts")[0]
-            return conflicts, len(tx.tables.scan(0, 1000, "needy = 1"))
+        """Health comes from the store and the roster as they are now. Counts may lag behind."""
+        repairer = self._repairer
+        await self._await_survey()
+        tally = repairer.tally
+        named = list(tally.first_unreadable)
 
-        conflicts, needy = await self._ledger.run(count)
+        def read(tx: Transaction) -> tuple[int, bool, list[bytes]]:
+            (conflicts,) = tx.tables.query("SELECT count(*) FROM conflicts")[0]
+            in_need = tx.tables.scan(0, 1, "needy = 1") or damaged_files(tx, 0, INFINITY, 1)
+            paths = [path for file in named for path in tx.tables.paths_of(file)[:1]]
+            return conflicts, not in_need, paths
+
         usage = await self.usage()
+        conflicts, whole, paths = await self._ledger.run(read)
         servers = list(self._roster.servers.values())
+        members = [server for server in servers if server.state != DRAINED]
+        at_rest = bool(members) and all(it.up and it.state == MEMBER for it in members)
+        healthy = at_rest and whole and not repairer.surveying
+        if healthy:
+            tally, paths = Tally(), []
         return Status(
-            bool(servers) and all(server.up for server in servers) and not needy,
+            healthy,
             cluster,
             epoch,
             usage,
-            tuple(map(_server_status, servers)),
+            tuple(_server_status(it, servers, tally.files_on[it.id]) for it in servers),
             tuple(map(self._client_status, self._sessions.sessions.values())),
-            RepairStatus(under_replicated=needy),
+            RepairStatus(
+                tally.under_replicated,
+                tally.unreadable,
+                tuple(paths),
+                repairer.repaired_files,
+                self._shop.repaired_bytes,
+                repairer.surveying,
+                repairer.working,
+                "" if healthy else repairer.obstacle(),
+            ),
             conflicts,
-            (),
+            tuple(self._warnings()),
         )
+
+    async def _await_survey(self) -> None:
+        """Most are over in a moment, and an answer with its counts is worth that."""
+        deadline = self._runtime.now() + _SURVEY_WAIT_SECONDS
+        while self._repairer.surveying and (left := deadline - self._runtime.now()) > 0:
+            await self._repairer.changed.wait_at_most(self._runtime, left + 0.001)
+
+    def _warnings(self) -> Iterator[str]:
+        members = [it for it in self._roster.servers.values() if it.state == MEMBER]
+        hosts, copies = len({server.host for server in members}), self._shop.settings.copies
+        if hosts > 1 and copies == 1:
+            yield (
+                f"files are spread over {hosts} hosts with one copy, so one lost disk damages most "
+                "of them; set `copies = 2` for the metadata server, and run `pfs copies -r 2 /`"
+            )
+        if 0 < len(members) < copies:
+            yield (
+                f"no file can be made: `copies` is {copies}, and that needs {copies} data servers; "
+                "add one, or lower it"
+            )
+        for server in members:
+            beat = server.heartbeat
+            if server.up and beat and beat.free_bytes < beat.capacity_bytes * _NEARLY_FULL_SHARE:
+                yield f"data server {server.name} is nearly full; delete files or add a server"
 
     def _client_status(self, session: Session) -> ClientStatus:
         lapsed = session.expires < self._runtime.now()
@@ -83,16 +134,21 @@ class Reports:
         return ClientStatus(session.name, session.id, address, state, len(session.handles))
 
 
-def _server_status(server: Server) -> ServerStatus:
-    beat = server.heartbeat or _SILENT
+def _server_status(server: Server, all_servers: list[Server], files_left: int) -> ServerStatus:
+    beat, state = server.heartbeat or _SILENT, server.state
+    if state == MEMBER:
+        state = "up" if server.up else "down"
+    elif state == REPLACED and [it.name for it in all_servers].count(server.name) == 1:
+        state = "lost"
     return ServerStatus(
         server.id,
         server.name,
         server.address,
         server.up,
-        server.state if server.state != MEMBER else "up" if server.up else "down",
+        state,
         beat.capacity_bytes,
         beat.free_bytes,
         beat.used_bytes,
         beat.counters,
+        files_left,
     )

@@ -1,7 +1,9 @@
 """The data servers: who they are, whether they serve, and their leases.
 
 A server's id belongs to its disk. The same name on another disk is a new server, and the old one
-counts as replaced until its disk comes back.
+counts as replaced until its disk comes back. So does one that an administrator has given up.
+A drained server that has been stopped is remembered as removed, so that it takes no new copies if
+it is started again.
 """
 
 from collections.abc import Callable, Iterable
@@ -26,6 +28,8 @@ from pfs.wire.peer import Peer
 T = TypeVar("T")
 
 MEMBER, REPLACED = "member", "replaced"
+DRAINING, DRAINED, REMOVED = "draining", "drained", "removed"
+_ON_RETURN = {REPLACED: MEMBER, REMOVED: DRAINED}
 _log = Logger()
 
 
@@ -51,6 +55,10 @@ class Server:
     def host(self) -> str:
         return self.address.rpartition(":")[0]
 
+    @property
+    def free_bytes(self) -> int | None:
+        return self.heartbeat.free_bytes if self.heartbeat else None
+
     async def order(self, request: Request[T]) -> T:
         if self.peer is None:
             raise Unreachable(f"data server {self.name} is down")
@@ -70,7 +78,8 @@ class Roster:
         for server in servers:
             server.expires, server.expected = leases_end, server.state != REPLACED
             server.down_since = self._runtime.now()
-            self.servers[server.id] = server
+            if server.state != REMOVED:
+                self.servers[server.id] = server
 
     def addresses(self) -> tuple[ServerAddress, ...]:
         return tuple(
@@ -81,18 +90,16 @@ class Roster:
     def candidates(self) -> list[Candidate]:
         """Those that may get new copies."""
         return [
-            Candidate(
-                it.id,
-                it.host,
-                it.up or it.expected,
-                it.heartbeat.free_bytes if it.heartbeat else None,
-            )
+            Candidate(it.id, it.host, it.up or it.expected, it.free_bytes)
             for it in self.servers.values()
             if it.state == MEMBER
         ]
 
     def is_up(self, server: int) -> bool:
         return server in self.servers and self.servers[server].up
+
+    def name_of(self, server: int) -> str:
+        return self.servers[server].name if server in self.servers else f"number {server}"
 
     def down_names(self) -> tuple[str, ...]:
         return tuple(it.name for it in self.servers.values() if not it.up and it.state == MEMBER)
@@ -108,6 +115,7 @@ class Roster:
 
         def enter(_: Transaction, rows: list[Server]) -> None:
             for row in rows:
+                row.down_since = self._runtime.now()
                 known = self.servers.setdefault(row.id, row)
                 known.name, known.address, known.state = row.name, row.address, row.state
 
@@ -119,6 +127,46 @@ class Roster:
             server.peer = peer
         self.changed.fire()
         return server
+
+    async def set_state(self, server: Server, state: str, only_from: str | None = None) -> bool:
+        def record(tx: Transaction) -> bool:
+            now = _state_of(tx, server)
+            if now in (None, REMOVED) or only_from not in (None, now):
+                return False
+            tx.tables.execute("UPDATE servers SET state = ? WHERE id = ?", state, server.id)
+            return True
+
+        def enter(_: Transaction, changed: bool) -> None:
+            if changed:
+                server.state = state
+                server.expected &= state != REPLACED
+
+        changed = await self._ledger.run(record, then=enter)
+        self.changed.fire()
+        return changed
+
+    async def remove(self, server: Server, only_from: str) -> None:
+        """For a server that no recipe names. Its chores go with it."""
+
+        def record(tx: Transaction) -> bool:
+            if _state_of(tx, server) != only_from:
+                return False
+            tx.tables.execute("DELETE FROM chores WHERE server = ?", server.id)
+            if only_from == DRAINED:
+                tx.tables.execute("UPDATE servers SET state = ? WHERE id = ?", REMOVED, server.id)
+            else:
+                tx.tables.execute("DELETE FROM servers WHERE id = ?", server.id)
+            return True
+
+        def forget(_: Transaction, removed: bool) -> None:
+            if removed:
+                del self.servers[server.id]
+                _log.info("Data server {name} has left the cluster", name=server.name)
+                if server.peer is not None:
+                    server.peer.close("it must register again")
+
+        await self._ledger.run(record, then=forget)
+        self.changed.fire()
 
     def heartbeat(self, server: Server, heartbeat: Heartbeat) -> None:
         server.heartbeat = heartbeat
@@ -162,7 +210,7 @@ class Roster:
                 except PFSError as error:
                     peer.close(error.message)
 
-        await gather([tell(server) for server in self.servers.values()])
+        await gather([tell(server) for server in list(self.servers.values())])
 
 
 def load_servers(tx: Transaction) -> list[Server]:
@@ -182,15 +230,20 @@ def save_server(tx: Transaction, server: Server) -> None:
     )
 
 
+def _state_of(tx: Transaction, server: Server) -> str | None:
+    rows = tx.tables.query("SELECT state FROM servers WHERE id = ?", server.id)
+    return str(rows[0][0]) if rows else None
+
+
 def _record(tx: Transaction, request: Register) -> list[Server]:
     """The server's row, and then the rows of those that it replaces."""
     known = load_servers(tx)
     old = next((server for server in known if server.disk == request.disk), None)
-    state = MEMBER if old is None or old.state == REPLACED else old.state
+    state = MEMBER if old is None else _ON_RETURN.get(old.state, old.state)
     number = tx.tables.count("last_server") if old is None else old.id
     rows = [Server(number, request.name, request.disk, request.address, state)]
     for namesake in known:
-        if namesake.name == request.name and namesake is not old:
+        if namesake.name == request.name and namesake is not old and namesake.state != REMOVED:
             namesake.state = REPLACED
             rows.append(namesake)
     for row in rows:

@@ -20,6 +20,9 @@ from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger, Notice
 from pfs.meta.name_requests import NameRequests
 from pfs.meta.placement import Placement
+from pfs.meta.repair.draining import Draining
+from pfs.meta.repair.repairer import Repairer
+from pfs.meta.repair.workshop import Workshop
 from pfs.meta.reports import Reports
 from pfs.meta.roster import Roster, Server, load_servers
 from pfs.meta.session import Attachment, Session
@@ -77,7 +80,10 @@ class MetaServer:
         self.changes = Changes(ledger, files)
         self.sizes = Sizes(ledger, files)
         self.feed = Feed(runtime, ledger, tasks, settings.tombstone_lifetime)
-        self.reports = Reports(runtime, ledger, files, roster, self.sessions)
+        shop = Workshop(runtime, settings, ledger, files, roster)
+        self.draining = Draining(shop)
+        self.repairer = Repairer(shop, self.draining, tasks)
+        self.reports = Reports(shop, self.sessions, self.repairer)
         self.file_requests = FileRequests(runtime, ledger, files, self.changes, self.settler)
         self.name_requests = NameRequests(
             ledger,
@@ -132,6 +138,7 @@ class MetaServer:
         self.settler.begin(unsettled)
         self.in_grace = False
         _log.info("Serving, in epoch {epoch}", epoch=self.epoch)
+        self.tasks.spawn(self.repairer.run())
         self.grace_ended.fire()
         self._doom_orphans(0)
 
@@ -152,6 +159,7 @@ class MetaServer:
                 self.roster.servers[number].chores.fire()
         if tx.feed_moved:
             self.feed.moved()
+        self.repairer.committed(tx)
         return self.files.committed(tx, caller)
 
     async def evict(self, number: int) -> None:

@@ -73,7 +73,17 @@ class Inspect(Request[SlotState]):
 
 @ORDERS.request(META_SERVERS)
 @frozen
-class Prepare(Request[None]):
+class Digest(Request[SlotState]):
+    """Describe the slot as if it had only the blocks in this range. Nothing is synced."""
+
+    ref: SlotRef
+    offset: SlotOffset
+    length: PayloadLength
+
+
+@ORDERS.request(META_SERVERS)
+@frozen
+class Prepare(Request[int]):
     """Durably make the slot empty, with this generation, and refuse lower epochs from now on.
 
     `Outdated` if it was already prepared with this epoch or a higher one.
@@ -81,6 +91,8 @@ class Prepare(Request[None]):
 
     ref: SlotRef
     block: BlockSize
+    keep: SlotOffset = 0
+    """Up to so many of its old bytes may stay. The answer says how many did."""
 
 
 @frozen

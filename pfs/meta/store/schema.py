@@ -48,6 +48,10 @@ _STATEMENTS = (
     "CREATE TABLE chores (server BIGINT NOT NULL, deletes BIGINT NOT NULL, id BIGINT NOT NULL,"
     " file BIGINT NOT NULL, slot BIGINT NOT NULL, number BIGINT NOT NULL, length BIGINT NOT NULL,"
     " PRIMARY KEY (server, deletes, id)) {clustered}",
+    # Bytes of a copy that were reported as damaged. confirmed: no other copy could mend them.
+    "CREATE TABLE damage (file BIGINT NOT NULL, slot BIGINT NOT NULL, server BIGINT NOT NULL,"
+    " start BIGINT NOT NULL, stop BIGINT NOT NULL, confirmed BIGINT NOT NULL,"
+    " PRIMARY KEY (file, slot, server, start)) {clustered}",
     "CREATE TABLE shut_out (name TEXT PRIMARY KEY)",
 )
 TABLES = tuple(it.split()[2] for it in _STATEMENTS if it.startswith("CREATE TABLE"))

@@ -23,6 +23,7 @@ class Transaction:
         """Those that lost their last name."""
         self.chores_for: dict[int, None] = {}
         self.feed_moved = False
+        self.damage_changed = False
 
     def find(self, file: int) -> Inode | None:
         self.seen[file] = None

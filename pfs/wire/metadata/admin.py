@@ -1,6 +1,6 @@
 """Reports and administration."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from attrs import field, frozen
 from msgspec import Meta
@@ -47,11 +47,13 @@ class ServerStatus:
     address: str
     up: bool
     state: str
-    """"up", "down", "draining", "drained" or "replaced"."""
+    """"up", "down", "draining", "drained", "replaced" or "lost"."""
     capacity_bytes: int
     free_bytes: int
     used_bytes: int
     counters: dict[str, int] = field(factory=dict)
+    files_left: int = 0
+    """For a server that is down or leaving: how many files have a copy on it."""
 
 
 @frozen
@@ -75,6 +77,10 @@ class RepairStatus:
     repaired_bytes: int = 0
     surveying: bool = False
     """The counts are being worked out again."""
+    working: int = 0
+    """Files that are being repaired at this moment."""
+    obstacle: str = ""
+    """Why some file could not be repaired."""
 
 
 @frozen
@@ -115,3 +121,12 @@ class RevokeCertificate(Request[None]):
 class SetCopies(Request[None]):
     file: Natural
     copies: Annotated[int, Meta(ge=1, le=limits.COPIES)]
+
+
+@METADATA.request(ADMINS)
+@frozen
+class Drain(Request[int]):
+    """Answered with the server's id, once its new state is durable. `Status` shows the progress."""
+
+    server: str
+    action: Literal["start", "cancel", "lost"] = "start"
