@@ -8,8 +8,12 @@ fails by raising an `OSError`, which `errors` turns into one line.
 import sys
 from collections.abc import Sequence
 
+from pfs.cli.startup import begin_process
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        begin_process()
     try:
         from pfs.cli.table import dispatch
 

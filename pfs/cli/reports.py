@@ -1,5 +1,7 @@
 """`df` and `tokens`."""
 
+from collections.abc import Iterable
+
 import click
 from attrs import asdict
 
@@ -22,15 +24,19 @@ def df(as_json: bool) -> None:
     status = run_with_volume(lambda volume: timed(volume, volume.ask(GetStatus())))
     if as_json:
         keys = ("name", "up", "capacity_bytes", "used_bytes", "free_bytes")
-        servers = [{key: getattr(it, key) for key in keys} for it in status.servers]
+        servers = [{key: getattr(it, key) for key in keys} for it in by_name(status.servers)]
         say_json(asdict(status.usage) | {"servers": servers})
         return
     rows = [
         (it.name if it.state == "up" else f"{it.name} ({it.state})", *room(it))
-        for it in status.servers
+        for it in by_name(status.servers)
     ]
     say_table([("SERVER", "SIZE", "USED", "FREE"), *rows, ("total", *room(status.usage))], "<>>>")
     say(count_text(status.usage.files, "file"))
+
+
+def by_name(servers: Iterable[ServerStatus]) -> list[ServerStatus]:
+    return sorted(servers, key=lambda server: (len(server.name), server.name))
 
 
 def room(of: ServerStatus | Usage) -> list[str]:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pfs.cli.options import chosen_config
 from pfs.cli.progress import clear_line, draw_line
+from pfs.cli.startup import imports_are_done
 from pfs.core.errors import Cancelled
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ def run(work: Callable[[Any], Awaitable[T]]) -> T:
     # One more turn lets connections that were told to close do so.
     task.addBoth(outcomes.append).addBoth(lambda _: reactor.callLater(0, reactor.crash))
     reactor.callLater(0, lambda: None if task.called else task.callback(None))
+    reactor.callLater(0, imports_are_done)
     with _on_signals(reactor, task.cancel):
         reactor.run(installSignalHandlers=False)
     if isinstance(outcomes[0], Failure):

@@ -8,7 +8,7 @@ from attrs import evolve
 from pfs.cli.options import chosen_config, config_option, json_option
 from pfs.cli.output import count_text, say, say_json, say_table
 from pfs.cli.progress import size_text
-from pfs.cli.reports import room
+from pfs.cli.reports import by_name, room
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import timed
 from pfs.config import ClientConfig, load_client
@@ -58,7 +58,7 @@ def _say_cluster(found: Status) -> None:
         copies = count_text(found.conflicts, "conflict copy", "conflict copies")
         say(f"{copies} to settle; see `pfs conflicts`.")
     say(*(f"Warning: {warning}" for warning in found.warnings), "")
-    servers = [(it.name, it.address, it.state, *room(it)) for it in found.servers]
+    servers = [(it.name, it.address, it.state, *room(it)) for it in by_name(found.servers)]
     say_table([("SERVER", "ADDRESS", "STATE", "SIZE", "USED", "FREE"), *servers], "<<<>>>")
     say("")
     clients = [(it.name, it.address, it.state, it.session, it.files) for it in found.clients]
