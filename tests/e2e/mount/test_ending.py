@@ -212,13 +212,13 @@ def test_an_ordinary_user(small_cluster, mount):
         timeout 60 "$@" mount pfs > said &
         read -r ready < said
         echo mine > pfs/open/f
-        echo theirs 2> /dev/null > pfs/f || echo denied
+        echo theirs 2> /dev/null > pfs/closed/f || echo denied
         stat -c %u pfs/open/f
         kill $!
         wait $!
         ls -A pfs
     """
-    small_cluster.run("mkdir", "/open")
+    small_cluster.run("mkdir", "/open", "/closed")
     (mount(small_cluster, "a") / "open").chmod(0o777)
     command = "unshare", "--mount", "sh", "-ec", prepare, use, *PFS
     assert run(*command, env=small_cluster.environment()).split() == ["denied", "65534"]
