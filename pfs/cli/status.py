@@ -13,7 +13,7 @@ from pfs.cli.running import run_with_volume
 from pfs.client.volume import timed
 from pfs.config import ClientConfig, load_client
 from pfs.core.names import to_text
-from pfs.wire.metadata.admin import GetStatus, RepairStatus, Status
+from pfs.wire.metadata.admin import GetStatus, RepairStatus, ServerStatus, Status
 
 _CERTIFICATE_NOTICE = timedelta(days=30)
 
@@ -53,6 +53,7 @@ def _say_cluster(found: Status) -> None:
         f"{count_text(usage.files, 'file')}, {size_text(usage.used_bytes)} used, "
         f"{size_text(usage.free_bytes)} free.",
         *_repair_lines(found.repair),
+        *filter(None, map(_server_line, found.servers)),
     )
     if found.conflicts:
         copies = count_text(found.conflicts, "conflict copy", "conflict copies")
@@ -65,13 +66,31 @@ def _say_cluster(found: Status) -> None:
     say_table([("CLIENT", "ADDRESS", "STATE", "SESSION", "FILES"), *clients], "<<<>>")
 
 
+def _server_line(server: ServerStatus) -> str:
+    files, name = count_text(server.files_left, "file"), server.name
+    return {
+        "down": f"{name} is down, with copies of {files}. If it is gone for good, run "
+        f"`pfs drain --lost {name}`.",
+        "draining": f"{name} is being drained: {files} to go.",
+        "drained": f"{name} is drained. It may be stopped and removed.",
+        "replaced": f"{name} has a new disk. The old one is still needed for {files}.",
+        "lost": f"{name} was given up. It is still needed for {files}.",
+    }.get(server.state, "")
+
+
 def _repair_lines(repair: RepairStatus) -> list[str]:
     lines = []
     if repair.unreadable:
         lines.append(f"Unreadable: {count_text(repair.unreadable, 'file')}.")
         lines += (f"  {to_text(path)}" for path in repair.unreadable_paths)
+        if repair.unreadable > len(repair.unreadable_paths):
+            lines.append("  and more; `pfs fsck` lists them all")
     if repair.under_replicated:
         lines.append(f"Under-replicated: {count_text(repair.under_replicated, 'file')}.")
+    if repair.working:
+        lines.append(f"Being repaired now: {count_text(repair.working, 'file')}.")
+    if repair.obstacle:
+        lines.append(f"Repair is held up: {repair.obstacle}.")
     if repair.repaired_files or repair.repaired_bytes:
         files = count_text(repair.repaired_files, "file")
         lines.append(f"Repaired so far: {files}, {size_text(repair.repaired_bytes)}.")

@@ -42,6 +42,7 @@ SECTIONS: dict[str, dict[str, str]] = {
         "bench": "bench:bench",
     },
     "Administration": {
+        "fsck": "fsck:fsck",
         "copies": "copies:copies",
         "drain": "drain:drain",
         "evict": "access:evict",

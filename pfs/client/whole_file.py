@@ -119,9 +119,11 @@ class OnlineDraft:
         cached.flushes += 1
         try:
             await gather(map(clone, before.written))
+            # No token covers a clone, so a repair that begins later must find it on record.
+            await cached.back.commit()
         finally:
             after = await self._unchanged(base)
-            if after.recipe != before.recipe:
+            if after.recipe != before.recipe or cached.recipe.filling:
                 raise VersionChanged("the file moved between servers while it was being copied")
         await self.truncate(before.size)
 

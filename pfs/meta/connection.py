@@ -12,7 +12,7 @@ from pfs.meta.server import MetaServer
 from pfs.meta.session import Attachment
 from pfs.runtime.interface import Runtime
 from pfs.wire.messages import READERS, WRITERS, Greeting, Hello, check_role
-from pfs.wire.metadata import admin, feed, files, names, servers, sessions
+from pfs.wire.metadata import admin, feed, files, fsck, names, servers, sessions
 from pfs.wire.metadata.table import METADATA
 from pfs.wire.network import ServerPeer
 from pfs.wire.peer import Peer
@@ -63,6 +63,7 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         admin.GetStatus: lambda *_: reports.status(server.cluster, server.epoch),
         admin.SetCopies: lambda _, it: server.draining.set_copies(it),
         admin.Drain: lambda _, it: server.draining.drain(it),
+        fsck.Check: lambda _, it: server.checker.check(it),
         admin.Evict: lambda _, it: server.evict(it.session),
     }
 

@@ -40,6 +40,7 @@ class Files:
         self._waiting: dict[Want, Deferred[tuple[Range, ...]]] = {}
         self._last_own_holder = SERVER
         self._doomed: dict[int, bool] = {}
+        self._being_purged: dict[int, bool] = {}
         self._doomed_changed = Signal()
 
     # Coming and going
@@ -94,6 +95,10 @@ class Files:
         file = self.active.get(inode.id)
         return not inode.links and (file is None or not file.handles)
 
+    def is_accounted_for(self, file: int) -> bool:
+        """Whether a file without a name is in use, or on its way out."""
+        return file in self.active or file in self._doomed or file in self._being_purged
+
     def doom(self, file: int, reported: bool) -> None:
         if self.purging:
             self._doomed[file] = reported and self._doomed.get(file, True)
@@ -103,7 +108,8 @@ class Files:
         while True:
             await self._doomed_changed.until(lambda: self._doomed)
             await sleep(self._runtime, _PURGE_DELAY_SECONDS)
-            doomed, self._doomed = list(self._doomed.items()), {}
+            self._being_purged, self._doomed = self._doomed, {}
+            doomed = list(self._being_purged.items())
             for first in range(0, len(doomed), _PURGE_BATCH):
                 batch = doomed[first : first + _PURGE_BATCH]
                 try:

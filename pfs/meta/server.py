@@ -17,6 +17,7 @@ from pfs.meta.changes import Changes
 from pfs.meta.feed import Feed
 from pfs.meta.file_requests import FileRequests
 from pfs.meta.files import Files
+from pfs.meta.fsck.checker import Checker
 from pfs.meta.ledger import Ledger, Notice
 from pfs.meta.name_requests import NameRequests
 from pfs.meta.placement import Placement
@@ -83,6 +84,7 @@ class MetaServer:
         shop = Workshop(runtime, settings, ledger, files, roster)
         self.draining = Draining(shop)
         self.repairer = Repairer(shop, self.draining, tasks)
+        self.checker = Checker(shop, self.repairer)
         self.reports = Reports(shop, self.sessions, self.repairer)
         self.file_requests = FileRequests(runtime, ledger, files, self.changes, self.settler)
         self.name_requests = NameRequests(

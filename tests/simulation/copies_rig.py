@@ -44,6 +44,13 @@ class CopiesTestCase(SimTestCase):
     def key(self, path, slot=0):
         return SlotKey(self.inode(path).id, slot)
 
+    def remove_slot(self, server, path):
+        key = self.key(path)
+        self.sim.stop(server)
+        self.sim.node(server).disk.remove(key.path)
+        self.sim.run(self.sim.restart(server))
+        self.until_healthy()
+
     def set_copies(self, path, count):
         self.sim.ask(SetCopies(self.inode(path).id, count))
 

@@ -1,1 +1,1 @@
-"""Keeping every file's copies whole: the survey, rebuilding, mending, draining and fsck."""
+"""Keeping every file's copies whole: the survey, rebuilding, mending and draining."""

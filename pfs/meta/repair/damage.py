@@ -25,7 +25,7 @@ def spots_of(tx: Transaction, file: int) -> list[Spot]:
         " ORDER BY slot, server, start",
         file,
     )
-    return [Spot(*row[:4], bool(row[4])) for row in rows]
+    return [Spot(slot, server, start, stop, bool(sure)) for slot, server, start, stop, sure in rows]
 
 
 def suspect(tx: Transaction, file: int, spot: Spot) -> bool:

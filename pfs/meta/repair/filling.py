@@ -23,7 +23,7 @@ from pfs.meta.repair.workshop import Workshop, move_copies
 from pfs.meta.store.transaction import Transaction
 from pfs.runtime.waiting import Work, gather
 from pfs.wire.data import SlotRef
-from pfs.wire.orders import Digest, Inspect, Prepare, Pull, SlotState, Verify
+from pfs.wire.orders import Digest, Inspect, Prepare, Pull, Verify
 
 _COMPARED_FOR_ONE_COPIED = 4
 """Comparing moves no bytes between servers, so it counts for less against the rate."""
@@ -205,11 +205,12 @@ class Filling:
 
     async def _compare(self, copy: Copy) -> None:
         shop, file, slot = self._shop, self._file, copy[0]
-        ours: SlotState = await shop.order(file, copy, Inspect)
-        if not ours.length and slot not in file.written:
-            return
+        ours = await shop.order(file, copy, Inspect)
+        is_hole = not ours.length and slot not in file.written
         for source in self._sources(slot):
-            with suppress(PFSError):
+            with suppress(Damaged, Missing):
                 if await shop.order(file, (slot, source), Inspect) == ours:
                     return
-        raise Busy(f"no good copy of slot {slot} of file {file.id} confirms the new one")
+                is_hole = False
+        if not is_hole:
+            raise Busy(f"no good copy of slot {slot} of file {file.id} confirms the new one")

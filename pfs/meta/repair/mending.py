@@ -36,6 +36,13 @@ class Faults:
     def __bool__(self) -> bool:
         return self.missing or bool(self.blocks)
 
+    def spots(self, copy: Copy, confirmed: bool) -> list[Spot]:
+        """A suspicion is one span around them all, since it will be examined anyway."""
+        spans = [WHOLE_SLOT] if self.missing else list(self.blocks)
+        if spans and not confirmed:
+            spans = [(spans[0][0], spans[-1][1])]
+        return [Spot(*copy, start, stop, confirmed) for start, stop in spans]
+
 
 async def examine(
     shop: Workshop, file: ActiveFile, copy: Copy, spans: Iterable[Range], throttled: bool = True
@@ -54,7 +61,8 @@ async def examine(
             stop = min(stop, verdict.length)
             checked = max(0, min(length, stop - start))
             faults.checked_bytes += checked
-            await shop.pay(checked if throttled else 0)
+            if throttled:
+                await shop.pay(checked)
             start += length
     return faults
 
@@ -88,7 +96,7 @@ class Mending:
     async def is_sound(self, copy: Copy) -> bool:
         """Read the whole copy and mend it. What cannot be mended is put on record."""
         faults = await self._mend(copy, [WHOLE_SLOT])
-        for spot in _spots(copy, faults, confirmed=False):
+        for spot in faults.spots(copy, confirmed=False):
             suspect = partial(damage.suspect, file=self._file.id, spot=spot)
             await self._shop.ledger.run(suspect, publish=False)
         return not faults
@@ -100,7 +108,7 @@ class Mending:
                 await self._shop.move(self._file, partial(_beside, other, copy), CopyState.STALE)
                 if copy[1] not in self._file.recipe.slots[copy[0]]:
                     return []
-        return _spots(copy, faults, confirmed=True)
+        return faults.spots(copy, confirmed=True)
 
     def _others(self, copy: Copy) -> list[int]:
         return [it for it in self._shop.running(self._file.recipe.slots[copy[0]]) if it != copy[1]]
@@ -144,10 +152,3 @@ class Mending:
 
 def _beside(sound: int, copy: Copy, recipe: Recipe) -> list[Copy]:
     return [copy] if {sound, copy[1]} <= set(recipe.slots[copy[0]]) else []
-
-
-def _spots(copy: Copy, faults: Faults, confirmed: bool) -> list[Spot]:
-    spans = [WHOLE_SLOT] if faults.missing else list(faults.blocks)
-    if spans and not confirmed:
-        spans = [(spans[0][0], spans[-1][1])]
-    return [Spot(*copy, start, stop, confirmed) for start, stop in spans]

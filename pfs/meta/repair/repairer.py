@@ -93,13 +93,15 @@ class Repairer:
                 file=report.file,
                 name=self._shop.roster.name_of(report.server),
             )
-            self.hurry(report.file)
+            self._setbacks.pop(report.file, None)
+            if self._surveyed is not None and len(self._jobs) < _JOBS + _JOBS_FOR_REPORTS:
+                self._start(Case(report.file, has_work=True, damaged=True))
 
-    def hurry(self, file: int) -> None:
-        self._setbacks.pop(file, None)
-        self._look_again()
-        if self._surveyed is not None and len(self._jobs) < _JOBS + _JOBS_FOR_REPORTS:
-            self._start(Case(file, has_work=True, damaged=True))
+    async def repair_now(self, file: int) -> None:
+        """Until a job that began after this call has ended."""
+        await self.changed.until(lambda: file not in self._jobs)
+        self._start(Case(file, has_work=True, damaged=True))
+        await self.changed.until(lambda: file not in self._jobs)
 
     async def run(self) -> None:
         """Start this after the grace period, when all tokens are known."""
