@@ -45,6 +45,8 @@ SECTIONS: dict[str, dict[str, str]] = {
         "fsck": "fsck:fsck",
         "copies": "copies:copies",
         "drain": "drain:drain",
+        "backup": "backups:backup",
+        "restore": "backups:restore",
         "evict": "access:evict",
         "revoke": "access:revoke",
     },

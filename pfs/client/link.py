@@ -13,7 +13,7 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 
 from pfs.client.counters import Counters
-from pfs.core import errors
+from pfs.core import errors, limits
 from pfs.core.errors import NotServing, PFSError, Refused, SessionEnded, Unreachable
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
@@ -87,6 +87,8 @@ class MetaLink:
         self._settings = settings
         self._counters = counters
         self.secret = b""
+        self._first_dial_seconds = 1.0
+        """Until the lease is known: how long a frozen server may keep this from the next one."""
         self._early_grants: set[int] = set()
         self._peers: list[Peer] = []
         self._ready: Peer | None = None
@@ -253,6 +255,7 @@ class MetaLink:
                     self.reconnect()
                 if self._fatal is not None:
                     return
+            self._first_dial_seconds = min(2 * self._first_dial_seconds, limits.HANDSHAKE_SECONDS)
             await backoff.pause()
 
     def _failed(self, address: str, error: PFSError) -> None:
@@ -269,7 +272,11 @@ class MetaLink:
     async def _dial(self, address: str, hello: Hello) -> Peer:
         peer = _MetaPeer(self, address)
         self._peers.append(peer)
+        patience = peer.patience
+        if len(self._settings.meta) > 1 and not self.session:
+            peer.patience = min(patience, self._first_dial_seconds)
         self.cluster = (await dial(self._network, address, peer, hello, Role.META)).cluster
+        peer.patience = patience
         return peer
 
     async def _connect(self, address: str) -> Peer:

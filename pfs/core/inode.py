@@ -49,6 +49,8 @@ class Inode:
     target: bytes = b""
     xattr_count: int = 0
     recipe: Recipe | None = None
+    fault: str = ""
+    """Why a restore could not tell what the file holds. It cannot be opened."""
 
     @property
     def is_directory(self) -> bool:

@@ -34,6 +34,8 @@ class DiskIdentity:
     scrub_rested_s: float = 0.0
     """Running time since the last scrub ended."""
     format: int = FORMAT
+    origin: int = 0
+    """That of the metadata which the slots belong to."""
 
 
 def claim(disk: Disk, fresh: DiskIdentity) -> DiskIdentity:

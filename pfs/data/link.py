@@ -122,7 +122,8 @@ class Link:
         peer.patience = 2 * peer.patience
         peer.serves = ORDERS
         known = keeper.identity
-        answer = await peer.call(Register(self._settings.name, known.disk, address, known.epoch))
+        name = self._settings.name
+        answer = await peer.call(Register(name, known.disk, address, known.epoch, known.origin))
         if answer.epoch < known.epoch:
             raise NotServing(f"it has epoch {answer.epoch}, and epoch {known.epoch} has begun")
         if service.access.server not in (None, answer.server):
@@ -133,7 +134,7 @@ class Link:
         service.access.registered(answer)
         service.access.shut_out = set(peer.shut_out)
         service.shut_out(answer.shut_out)
-        await keeper.update(epoch=answer.epoch)
+        await keeper.update(epoch=answer.epoch, origin=answer.origin)
         return answer
 
     async def _beat(self, peer: MetaPeer, lease: float) -> float:

@@ -48,6 +48,8 @@ class MetaPeer(Peer):
                 return self._pulls.run(self._pull, request)
             case orders.Verify():
                 return storage.verify(request.ref, request.offset, request.offset + request.length)
+            case orders.FindSlots():
+                return storage.find_slots(request.slots)
             case orders.ListSlots():
                 return storage.list_slots(request.page)
         return super().handle(request, payload)

@@ -23,7 +23,7 @@ from pfs.data.store import SHARDS, Change, Findings, Guard, Store, key_of
 from pfs.runtime.interface import Runtime
 from pfs.runtime.waiting import Signal, Work, gather
 from pfs.wire.data import SlotRef
-from pfs.wire.orders import Chores, Pull, SlotPage, SlotState, Verdict
+from pfs.wire.orders import Chores, FoundSlot, Pull, SlotPage, SlotState, Verdict
 
 T = TypeVar("T")
 
@@ -167,6 +167,15 @@ class Storage:
 
     def check(self, key: SlotKey, ref: SlotRef | None, start: int, end: int) -> Deferred[Findings]:
         return self._run(key, lambda store: store.verify(key, ref, start, end))
+
+    async def find_slots(self, slots: Sequence[tuple[int, int]]) -> tuple[FoundSlot, ...]:
+        keys = [SlotKey(*pair) for pair in slots]
+        shares = [[key for key in keys if key.file % SHARDS == index] for index in range(SHARDS)]
+        found = await gather(
+            shard.run(partial(shard.store.find_slots, share))
+            for shard, share in zip(self._shards, shares, strict=True)
+        )
+        return tuple(slot for share in found for slot in share)
 
     async def list_slots(self, page: int) -> SlotPage:
         """A page's number is the lowest file id on it, which also names its bucket."""

@@ -17,7 +17,7 @@ from pfs.data.layout import Extent
 from pfs.data.records import BUCKETS, NEVER_PREPARED, Header, SlotKey
 from pfs.data.slot import Slot
 from pfs.wire.data import SlotRef
-from pfs.wire.orders import Delete, SlotState, Trim
+from pfs.wire.orders import Delete, FoundSlot, SlotState, Trim
 
 SHARDS = 4
 _SUSPECTS = 4096
@@ -110,6 +110,17 @@ class Store:
     def describe(self, ref: SlotRef, start: int = 0, end: int = INFINITY) -> SlotState:
         slot = self._existing(ref)
         return SlotState(min(slot.header.length, end), slot.digest(start, end))
+
+    def find_slots(self, keys: Sequence[SlotKey]) -> list[FoundSlot]:
+        # If the whole directory is away, a slot that is not found may yet exist.
+        self.journal.marks.status()
+        found = []
+        for key in keys:
+            with suppress(Damaged):
+                if slot := self._find(key):
+                    it = slot.header
+                    found.append(FoundSlot(*key, it.generation, it.floor, it.length, slot.digest()))
+        return found
 
     def begin_sync(self, ref: SlotRef) -> Ticket | None:
         """At any generation, since a client may sync while it holds no token."""

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from inspect import isawaitable
 from typing import Any, Protocol
 
-from pfs.core.errors import Invalid, NotServing, ProtocolError, Refused
+from pfs.core.errors import Invalid, NotServing, PFSError, ProtocolError, Refused
 from pfs.core.names import printable
 from pfs.meta.chores import deliver_chores
 from pfs.meta.roster import Server
@@ -64,6 +64,7 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         admin.SetCopies: lambda _, it: server.draining.set_copies(it),
         admin.Drain: lambda _, it: server.draining.drain(it),
         fsck.Check: lambda _, it: server.checker.check(it),
+        admin.ReadBackup: server.backups.read,
         admin.Evict: lambda _, it: server.evict(it.session),
     }
 
@@ -140,7 +141,10 @@ class MetaConnection(ServerPeer):
         return handler(caller, request)
 
     async def _serve_later(self, handler: Handler, caller: Attachment, request: Any) -> object:
-        await self._after_grace()
+        server = self._server
+        await server.grace_ended.until(lambda: not server.in_grace or server.survey.obstacle)
+        if server.in_grace:
+            raise PFSError(server.survey.obstacle)
         caller.check()
         once = getattr(request, "once", None)
         earlier = once and await self._server.changes.earlier_answer(caller, once)
@@ -150,10 +154,9 @@ class MetaConnection(ServerPeer):
         result = handler(caller, request)
         return await result if isawaitable(result) else result
 
-    async def _after_grace(self, work: Callable[[], Awaitable[None]] | None = None) -> None:
+    async def _after_grace(self, work: Callable[[], Awaitable[None]]) -> None:
         await self._server.grace_ended.until(lambda: not self._server.in_grace)
-        if work is not None:
-            await work()
+        await work()
 
     def _caller(self, ready: bool = True) -> Attachment:
         caller = self._attachment
@@ -227,6 +230,12 @@ class MetaConnection(ServerPeer):
     async def _register(self, request: servers.Register) -> servers.Registered:
         server = self._server
         self._introduced = True
+        if request.origin not in (0, server.origin):
+            raise NotServing(
+                "the metadata was started afresh, and knows nothing of this data server's files; "
+                "check the metadata server's `directory` and `store`, load a backup with "
+                "`pfs restore`, or empty the data server's directory"
+            )
         if request.epoch > server.epoch:
             raise NotServing(
                 f"the metadata server is in epoch {server.epoch}, but the data server has seen "
@@ -247,4 +256,5 @@ class MetaConnection(ServerPeer):
             server.sessions.last_session,
             tuple(it.id for it in server.sessions.sessions.values() if not it.fenced),
             tuple(server.shut_out),
+            server.origin,
         )

@@ -11,8 +11,11 @@ from twisted.python.failure import Failure
 from pfs.core.errors import Invalid, NotFound
 from pfs.core.inode import Inode
 from pfs.core.names import printable, to_text
+from pfs.core.ranges import INFINITY
 from pfs.core.settings import MetaSettings
 from pfs.meta import tree
+from pfs.meta.backup.serving import Backups
+from pfs.meta.backup.survey import Survey
 from pfs.meta.changes import Changes
 from pfs.meta.feed import Feed
 from pfs.meta.file_requests import FileRequests
@@ -46,6 +49,8 @@ _log = Logger()
 @frozen
 class _Inheritance:
     epoch: int
+    origin: int
+    restored: bool
     longest_lease: float
     last_session: int
     sessions: list[Session]
@@ -67,6 +72,7 @@ class MetaServer:
         self.settings = settings
         self.cluster = cluster
         self.epoch = 0
+        self.origin = 0
         self.in_grace = True
         self.grace_ended = Signal()
         self.shut_out: dict[str, None] = {}
@@ -96,13 +102,16 @@ class MetaServer:
             roster,
             Placement(settings),
         )
+        self.backups = Backups(runtime, worker, tables.database, tasks)
+        self.survey = Survey(runtime, ledger, roster, self.grace_ended)
         ledger.committed = self._committed
 
     async def start(self) -> None:
-        found = await self.ledger.run(partial(_take_over, self.settings))
+        origin = self.runtime.random.randrange(1, INFINITY)
+        found = await self.ledger.run(partial(_take_over, self.settings, origin))
         # The server before this one may have renewed any lease in its last moment.
         leases_end = self.runtime.now() + found.longest_lease
-        self.epoch = found.epoch
+        self.epoch, self.origin = found.epoch, found.origin
         self.shut_out = dict.fromkeys(found.shut_out)
         self.roster.restore(found.servers, leases_end)
         self.sessions.last_session = found.last_session
@@ -114,13 +123,14 @@ class MetaServer:
         )
         for work in (sweeper.run(), self.files.purge_doomed(), self.feed.expire_tombstones()):
             self.tasks.spawn(work)
-        self.tasks.spawn(self._grace(found.sessions, leases_end))
+        self.tasks.spawn(self._grace(found.sessions, leases_end, found.restored))
 
     def stop(self) -> None:
         self._queue.stop()
+        self.backups.stop()
         self.tasks.stop()
 
-    async def _grace(self, expected: list[Session], leases_end: float) -> None:
+    async def _grace(self, expected: list[Session], leases_end: float, restored: bool) -> None:
         """Nothing new is granted until every session has reclaimed its tokens or is fenced."""
         changed = self.sessions.changed
         for session in expected:
@@ -133,6 +143,8 @@ class MetaServer:
             if not session.known:
                 self.sessions.evict(session, "it did not return in the grace period")
         await changed.until(lambda: all(session.known or session.gone for session in expected))
+        if restored:
+            await self.survey.run(leases_end)
         self.ledger.must(_unsettled_files, self._end_grace)
 
     def _end_grace(self, _: Transaction, unsettled: list[Inode]) -> None:
@@ -186,7 +198,7 @@ class MetaServer:
         await self.roster.tell_all(lambda: ShutOut((name,)))
 
 
-def _take_over(settings: MetaSettings, tx: Transaction) -> _Inheritance:
+def _take_over(settings: MetaSettings, origin: int, tx: Transaction) -> _Inheritance:
     tables = tx.tables
     tree.make_root(tx)
     lease_ms, earlier_ms = round(settings.lease * 1000), tables.counter("lease_ms")
@@ -194,6 +206,8 @@ def _take_over(settings: MetaSettings, tx: Transaction) -> _Inheritance:
     rows = tables.query("SELECT id, name, secret, ended FROM sessions ORDER BY id")
     return _Inheritance(
         tables.epoch,
+        tables.counter("origin") or tables.count("origin", origin),
+        bool(tables.counter("unsurveyed")),
         max(lease_ms, earlier_ms) / 1000,
         tables.counter("last_session"),
         [Session(row[0], to_text(row[1]), row[2], 0.0, fenced=bool(row[3])) for row in rows],

@@ -146,3 +146,22 @@ class ListSlots(Request[SlotPage]):
     """Every slot on the disk, a page at a time. Start with 0, and go on with `next`."""
 
     page: Natural
+
+
+@frozen
+class FoundSlot:
+    file: Natural
+    slot: SlotIndex
+    generation: Natural
+    prepared: int
+    """The epoch with which it was last prepared, or -1."""
+    length: SlotOffset
+    digest: bytes
+
+
+@ORDERS.request(META_SERVERS)
+@frozen
+class FindSlots(Request[tuple[FoundSlot, ...]]):
+    """Describe those of these slots that are here and readable, whatever their generation."""
+
+    slots: tuple[tuple[Natural, SlotIndex], ...]

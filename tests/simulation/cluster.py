@@ -38,7 +38,14 @@ class SimCluster:
     """`settings` are those of `MetaSettings`. Only one cluster may be open at a time."""
 
     def __init__(
-        self, seed=0, data_servers=3, meta_servers=1, drift=0.0, data_settings=None, **settings
+        self,
+        seed=0,
+        data_servers=3,
+        meta_servers=1,
+        drift=0.0,
+        data_settings=None,
+        store=None,
+        **settings,
     ):
         lifetime.begin()
         self.world = World(seed)
@@ -54,7 +61,7 @@ class SimCluster:
         self.settings = MetaSettings(
             listen="", cluster="simulated", **{"block_size": 512, "stripe_unit": 1024, **settings}
         )
-        self.store = SimStore(shared=meta_servers > 1)
+        self.store = store or SimStore(shared=meta_servers > 1)
         globalLogPublisher.addObserver(self._logged)
         try:
             for address in self._addresses:

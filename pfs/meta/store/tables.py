@@ -11,6 +11,8 @@ _CACHED_INODES = 50_000
 _CACHED_PATHS = 10_000
 _COUNTERS = (
     *("sequence", "last_session", "last_server", "files", "horizon", "lease_ms"),
+    "origin",  # Drawn once and kept in backups: see `Registered.origin`.
+    "unsurveyed",  # 1 from a restore until the data servers have been asked about every file.
     "history",  # A restore sets it to a value that it has never had: see `Events.history`.
 )
 # In a later epoch this breaks a constraint, which needs no round trip to find out. In this one it

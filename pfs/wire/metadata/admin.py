@@ -130,3 +130,11 @@ class Drain(Request[int]):
 
     server: str
     action: Literal["start", "cancel", "lost"] = "start"
+
+
+@METADATA.request(ADMINS)
+@frozen
+class ReadBackup(Request[bytes]):
+    """The next piece of a backup file, and none at its end. Offset 0 begins a new backup."""
+
+    offset: Natural

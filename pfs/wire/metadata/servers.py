@@ -20,6 +20,8 @@ class Registered:
     live_sessions: tuple[int, ...]
     """Every other session up to `last_session` is fenced."""
     shut_out: tuple[str, ...] = ()
+    origin: int = 0
+    """Drawn when the metadata was first made. Other metadata would use the same file ids again."""
 
 
 @METADATA.request(DATA_SERVERS)
@@ -31,6 +33,8 @@ class Register(Request[Registered]):
     address: str
     epoch: Natural
     """The highest that the data server has seen. It obeys no metadata server with a lower one."""
+    origin: Natural = 0
+    """The one that it was told before, if any."""
 
 
 @METADATA.request(DATA_SERVERS)
