@@ -4,11 +4,10 @@ import stat
 from contextlib import suppress
 from functools import partial
 
-from twisted.internet.defer import DeferredLock
-
 from pfs.client.paths import own_identity
 from pfs.client.volume import NewFile, timed
 from pfs.core.errors import Exists, NotEmpty
+from pfs.runtime.waiting import Signal
 from pfs.sync.desk import Desk
 from pfs.sync.model import Local, Overtaken, Record, Remote, View
 from pfs.sync.moves import Move
@@ -18,7 +17,7 @@ from pfs.sync.workplace import Workplace
 
 
 class Blocked(Exception):
-    """A file has the name of the folder that is needed. The folder's own step sees to that."""
+    """The folder that is needed cannot be made. That folder's own step sees to it."""
 
 
 class Folders:
@@ -26,32 +25,42 @@ class Folders:
         self._place = place
         self._desk = desk
         self._state = place.folder.state
-        self._locks: dict[bytes, DeferredLock] = {}
+        self._making: dict[Step, Signal] = {}
 
     def remote_id(self, step: Step | None) -> int:
         assert step is not None and step.remote is not None
         return step.remote.file
 
-    async def ensure(self, step: Step | None) -> int:
-        """Have the folder on both sides, even one that was deleted. Returns its remote id."""
-        assert step is not None
-        if step.task is not Task.NOTHING and not step.made:
-            lock = self._locks.setdefault(step.path, DeferredLock())
-            await lock.acquire()
-            try:
-                if not step.made:
-                    await self._make(step)
-            finally:
-                if not lock.waiting:
-                    del self._locks[step.path]
-                lock.release()
+    async def ensure(self, step: Step | None, own: bool = False) -> int:
+        """Have the folder on both sides, even one that was deleted. Returns its remote id.
+
+        `own`: this is the folder's step, which reports a failure on behalf of all within it.
+        """
+        missing, above = [], step
+        while above is not None and above.task is not Task.NOTHING and not above.made:
+            missing.append(above)
+            above = above.parent
+        for each in reversed(missing):
+            if each in self._making:
+                await self._making[each].wait()
+            elif not each.made and each.error is None:
+                self._making[each] = Signal()
+                try:
+                    await self._make(each)
+                except (Blocked, Overtaken, OSError) as error:
+                    each.error = error
+                finally:
+                    self._making.pop(each).fire()
+            if not each.made:
+                reported_elsewhere = each.task is Task.FOLDER and not (own and each is step)
+                raise Blocked if reported_elsewhere or each.error is None else each.error
         return self.remote_id(step)
 
     async def _make(self, step: Step) -> None:
         local, remote = step.local, step.remote
         if not all(node.is_folder for node in (local, remote) if node is not None):
             raise Blocked
-        above = await self.ensure(step.parent)
+        above = self.remote_id(step.parent)
         if local is not None and remote is None:
             remote = await self._make_remote(above, step.path, local.mode)
         elif remote is not None and local is None:

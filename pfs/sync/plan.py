@@ -33,6 +33,8 @@ class Step:
     parent: "Step | None"
     made: bool = False
     """The folder is now on both sides, and recorded."""
+    error: Exception | None = None
+    """Why it could not be made."""
     failed_within: bool = False
 
     @property

@@ -191,7 +191,7 @@ class Rounds:
         elif step.task is Task.FORGET:
             await desk.run(partial(place.folder.state.forget, step.path))
         elif step.task is Task.FOLDER:
-            await self._folders.ensure(step)
+            await self._folders.ensure(step, own=True)
         elif step.task is Task.DELETED_FOLDER:
             await self._folders.remove(step)
         else:

@@ -37,6 +37,11 @@ class ContentTests(SyncTestCase):
         self.assertEqual((self.b / "run").stat().st_mode & 0o777, 0o700)
         self.assertEqual((self.b / "run").stat().st_mtime_ns, 1234567890123456789)
 
+    def test_many_files_wait_for_one_new_folder(self):
+        for number in range(150):
+            self.a.write(f"d/{number}", b"")
+        self.assertEqual(len(self.a.sync()), 151)
+
     def test_a_change_of_mode_or_time_alone_moves_no_data(self):
         self.share(f=b"data")
         (self.a / "f").chmod(0o755)
