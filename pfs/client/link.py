@@ -98,6 +98,7 @@ class MetaLink:
         self._open_serials: dict[int, None] = {}
         self._turn_ends = 0.0
         self._reactor_turned = True
+        self._next_turn = Signal()
         self._tasks = Tasks()
 
     def start(self) -> None:
@@ -122,14 +123,17 @@ class MetaLink:
 
     def _turn(self) -> None:
         self._reactor_turned = True
-        self.changed.fire()
+        # Waking all who wait for a turn would use it up on those who must then wait again.
+        while self._next_turn and (self.may_hurry() or not self.trusted()):
+            self._next_turn.fire_first()
 
     async def until_trusted(self, session: int | None = None) -> None:
         while True:
             self.check(session)
             if self.may_hurry():
                 return
-            await self.changed.wait()
+            out_of_time = not self._reactor_turned and self.trusted()
+            await (self._next_turn if out_of_time else self.changed).wait()
 
     def check(self, session: int | None = None) -> None:
         if self._fatal is not None:

@@ -85,6 +85,12 @@ class Signal:
                 if not woken.called:
                     woken.callback(None)
 
+    def fire_first(self) -> None:
+        """Wake only the one who has waited longest."""
+        woken = next(iter(self._waiting))
+        del self._waiting[woken]
+        woken.callback(None)
+
     async def until(self, condition: Callable[[], object]) -> None:
         while not condition():
             await self.wait()
