@@ -119,8 +119,9 @@ class Transport(Loopback):
         client, server = await self.pair()
         client.transport.pauseProducing()
         calls = [client.call(Zeros(limits.MIB)).addCallback(len) for _ in range(100)]
+        await self.until(lambda: server.seen)
         await sleep(self.runtime, 0.1)
-        self.assertTrue(0 < len(server.seen) < 50, len(server.seen))
+        self.assertLess(len(server.seen), 50)
         client.transport.resumeProducing()
         self.assertEqual(await gatherResults(calls), [limits.MIB] * 100)
 
