@@ -48,3 +48,18 @@ $(VENV)/.has-pfs: pyproject.toml setup.py | $(BIN)/pip
 $(VENV)/.has-%: pyproject.toml setup.py | $(BIN)/pip
 	$(BIN)/pip install -q --disable-pip-version-check -e '.[$*]'
 	@touch $@ $(VENV)/.has-pfs
+
+.PHONY: bench bench-striping bench-scale chaos
+
+# These three need root. bench also needs the packages named in tests/benchmarks/peers/with-peer.
+bench: $(VENV)/.has-test
+	$(BIN)/python -m tests.benchmarks.compare $(ARGS)
+
+bench-striping: $(VENV)/.has-test
+	$(BIN)/python -m tests.benchmarks.striping
+
+chaos: $(VENV)/.has-test
+	$(BIN)/python -m tests.e2e.chaos $(ARGS)
+
+bench-scale: $(VENV)/.has-test
+	$(BIN)/python -m tests.benchmarks.scale $(ARGS)

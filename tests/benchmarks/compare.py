@@ -1,0 +1,99 @@
+"""Runs PFS and its peers in turn on the same workloads, and reports medians. Needs root."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from tests.benchmarks import report
+from tests.benchmarks.peers.workloads import WORKLOADS
+from tests.e2e.cluster import Cluster
+from tests.e2e.mount.mounts import Mount
+
+_PEERS = Path(__file__).parent / "peers"
+_MOUNT_WORKLOADS = (sys.executable, _PEERS / "workloads.py")
+
+
+def _figures(*command, **environment):
+    output = subprocess.run(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, timeout=1200, check=True
+    ).stdout
+    rows = [json.loads(line) for line in output.splitlines()]
+    return {
+        f"{row['workload']}.{key}": value
+        for row in rows
+        for key, value in row.items()
+        if key != "workload"
+    }
+
+
+def local_disk(workloads):
+    with tempfile.TemporaryDirectory() as directory:
+        return _figures(*_MOUNT_WORKLOADS, directory, directory, "--only", "stream")
+
+
+def peer(name, workloads, copies=1, caches="on"):
+    command = _PEERS / "with-peer", name, str(copies), *_MOUNT_WORKLOADS
+    return _figures(*command, "--only", ",".join(workloads), CACHES=caches)
+
+
+def pfs(way, workloads, copies=1, tls=False):
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        cluster = stack.enter_context(Cluster(root / "cluster", tls=tls, meta={"copies": copies}))
+        if way == "library":
+            configs = map(cluster.client, "ab")
+            return _figures(sys.executable, "-m", "tests.benchmarks.library", *configs, *workloads)
+        mounts = [stack.enter_context(Mount(cluster, name, root / name)) for name in "ab"]
+        paths = [mount.wait_ready().path for mount in mounts]
+        return _figures(*_MOUNT_WORKLOADS, *paths, "--only", ",".join(workloads))
+
+
+SYSTEMS = {
+    "disk": local_disk,
+    "library": partial(pfs, "library"),
+    "mount": partial(pfs, "mount"),
+    "moosefs": partial(peer, "moosefs"),
+    "gluster": partial(peer, "gluster"),
+    "library-tls": partial(pfs, "library", tls=True),
+    "mount-tls": partial(pfs, "mount", tls=True),
+    "moosefs-uncached": partial(peer, "moosefs", caches="off"),
+    "gluster-uncached": partial(peer, "gluster", caches="off"),
+    "library-3": partial(pfs, "library", copies=3),
+    "mount-3": partial(pfs, "mount", copies=3),
+    "moosefs-3": partial(peer, "moosefs", copies=3),
+    "gluster-3": partial(peer, "gluster", copies=3),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--systems", default=",".join(SYSTEMS))
+    parser.add_argument("--only", default=",".join(WORKLOADS), help="workloads")
+    parser.add_argument("--out", type=Path, default=Path("build/bench"))
+    options = parser.parse_args()
+    systems = options.systems.split(",")
+    results = {name: [] for name in systems}
+    options.out.mkdir(parents=True, exist_ok=True)
+    for run in range(options.runs):
+        for name in systems:
+            # No system pays for the write-back that the one before it left behind.
+            os.sync()
+            began = time.monotonic()
+            results[name].append(SYSTEMS[name](options.only.split(",")))
+            print(f"run {run + 1}, {name}: {time.monotonic() - began:.0f} s", file=sys.stderr)
+            (options.out / "results.json").write_text(json.dumps(results, indent=1))
+    report.write(results, options.out)
+    print((options.out / "tables.md").read_text())
+    sys.exit(report.incoherence(results))
+
+
+if __name__ == "__main__":
+    main()
