@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 300
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-trial lint fuzz wheel clean
+.PHONY: demo test test-trial lint fuzz wheel clean bench-sync
 
 # FILE=path stripes a file of your choice.
 demo: $(VENV)/.has-pfs
@@ -28,6 +28,10 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 fuzz: $(VENV)/.has-fuzz $(VENV)/.has-test
 	$(BIN)/python -m tests.protocol.fuzz build/corpus -artifact_prefix=build/ \
 		-max_len=1024 -max_total_time=$(FUZZ_SECONDS)
+
+# FILES=100000 changes the size of the folder.
+bench-sync: $(VENV)/.has-test
+	$(BIN)/python -m tests.benchmarks.sync $(if $(FILES),--files $(FILES))
 
 # By way of the source archive, so that files left in build/ cannot get in.
 wheel: $(VENV)/.has-test

@@ -100,9 +100,9 @@ class Rounds:
             is_job = path == behind and behind in self.jobs.activity.paths
             why = wanted.get(path, Why.LOOK) if is_job else Why.DEEP
             self._agenda.park(path, Item(why & ~Why.HEARD | Why.LOOK, 0.0), behind)
-        for path in survey.shallow:
+        for path in sorted(survey.shallow):
             self._agenda.park(path, Item(Why.DEEP, 0.0), path)
-        for path in survey.vanished:
+        for path in sorted(survey.vanished):
             self._retry(path, "it keeps being replaced in the cluster", passing=True)
         for path, reason in survey.skipped.items():
             self._retry(path, reason, passing=False)

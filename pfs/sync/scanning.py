@@ -66,7 +66,7 @@ def _suspects(folder: Folder, start: bytes, below: bool) -> Iterator[tuple[bytes
             yield path, Why.DEEP
             continue
         records = folder.state.children(path)
-        for child in {*found.nodes, *records, *found.unreadable}:
+        for child in sorted({*found.nodes, *records, *found.unreadable}):
             node, record = found.nodes.get(child), records.get(child)
             if child in found.unreadable or _differs(folder, child, node, record):
                 yield child, Why.LOOK

@@ -60,7 +60,7 @@ class Survey:
         for _ in range(_WIDENINGS):
             await self._look(paths, deep)
             origins = await self._desk.run(self._find_origins)
-            paths = [it for it in origins if it not in self.view.base]
+            paths = sorted(it for it in origins if it not in self.view.base)
             if not paths:
                 break
         await self._desk.run(self._finish)
@@ -74,7 +74,7 @@ class Survey:
             elif enclosing(path, self.whole) is None:
                 wanted.add(path)
                 wanted.update(ancestors(path))
-        for _, group in groupby(sorted(wanted - self.looked_at, key=depth), depth):
+        for _, group in groupby(sorted(sorted(wanted - self.looked_at), key=depth), depth):
             level = [path for path in group if self._is_reached(path)]
             self.looked_at.update(level)
             await self._desk.run(partial(self._look_locally, level))
