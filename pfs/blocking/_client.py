@@ -11,7 +11,7 @@ from twisted.internet.defer import Deferred
 from pfs.blocking._file import File
 from pfs.blocking._session import Session, inherited
 from pfs.client import api
-from pfs.client.connecting import ConfigPath
+from pfs.client.connecting import ConfigPath, OfflineUse
 from pfs.client.counters import Counters
 from pfs.client.results import Change, Stat
 from pfs.config import load_client
@@ -43,7 +43,8 @@ class Client:
 
     _session: Session | None = None
 
-    def __init__(self, config: Path, timeout: float | None) -> None:
+    def __init__(self, config: Path, timeout: float | None, offline: OfflineUse = "own") -> None:
+        self._offline = offline
         self._config = config
         self._timeout = timeout
         self._closed = False
@@ -62,7 +63,9 @@ class Client:
             if self._closed:
                 raise BadHandle("the client is closed")
             if self._session is None or not self._session.live:
-                self._session = Session(self._config, self._timeout)
+                self._session = Session(self._config, self._timeout, self._offline)
+                # A forked child finds the offline directory owned by its parent.
+                self._offline = "if free"
             return self._session
 
     create = _waited_for(api.Client.create)

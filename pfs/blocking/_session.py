@@ -18,7 +18,7 @@ from twisted.internet.defer import Deferred, DeferredLock
 
 from pfs.blocking._loop import Loop
 from pfs.client.api import Client
-from pfs.client.connecting import open_volume
+from pfs.client.connecting import OfflineUse, open_volume
 from pfs.core.names import printable
 
 _TERMINATED_SECONDS = 10.0
@@ -37,10 +37,10 @@ _loop_lock = threading.Lock()
 
 
 class Session:
-    def __init__(self, config: Path, timeout: float | None) -> None:
+    def __init__(self, config: Path, timeout: float | None, offline: OfflineUse) -> None:
         self.loop = loop = _the_loop()
         self.volume = loop.call(
-            lambda: open_volume(loop.reactor, config, timeout),
+            lambda: open_volume(loop.reactor, config, timeout, offline),
             lambda late: Deferred.fromCoroutine(late.close()).addErrback(lambda _: None),
         )
         self.client = Client(self.volume)

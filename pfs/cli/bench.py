@@ -39,11 +39,13 @@ def bench(
     """
     stream = _Stream(directory.rstrip(b"/") + b"/.pfs-bench-" + os.urandom(8).hex().encode(), size)
     try:
-        recipe, writing = run_with_client(lambda it: stream.write(it, stripe_width, copies))
-        reading = run_with_client(stream.read)
+        recipe, writing = run_with_client(
+            lambda it: stream.write(it, stripe_width, copies), "never"
+        )
+        reading = run_with_client(stream.read, "never")
     finally:
         if stream.exists:
-            run_with_client(stream.remove)
+            run_with_client(stream.remove, "never")
     if as_json:
         say_json(
             {

@@ -60,7 +60,9 @@ def remote_paths(config: str | None, incomplete: str) -> list[CompletionItem]:
         from pfs.client.connecting import open_volume
         from pfs.client.volume import timed
 
-        volume = await open_volume(reactor, config and os.path.expanduser(config), _SECONDS)
+        volume = await open_volume(
+            reactor, config and os.path.expanduser(config), _SECONDS, "never"
+        )
         try:
             entries = await timed(volume, list_directory(volume, head + b"/"), _SECONDS)
         finally:

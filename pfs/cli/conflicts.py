@@ -5,12 +5,15 @@ import posixpath
 import click
 
 from pfs.cli.errors import naming
-from pfs.cli.options import REMOTE, config_option, json_option
+from pfs.cli.offline import offline_status
+from pfs.cli.options import REMOTE, chosen_config, config_option, json_option
 from pfs.cli.output import say, say_json, say_table, time_text
 from pfs.cli.running import run_with_client, run_with_volume
 from pfs.client.paths import Place, locate
+from pfs.client.results import conflict_of
 from pfs.client.volume import Volume, timed
-from pfs.core.errors import Invalid, NotFound
+from pfs.config import load_client
+from pfs.core.errors import Invalid, NotFound, Owned
 from pfs.core.names import to_text
 from pfs.wire.metadata.feed import ConflictRecord, ForgetConflict, GetConflicts
 
@@ -20,7 +23,11 @@ from pfs.wire.metadata.feed import ConflictRecord, ForgetConflict, GetConflicts
 @config_option
 def conflicts(as_json: bool) -> None:
     """List the conflict copies that have yet to be settled."""
-    found = run_with_client(lambda client: client.conflicts())
+    try:
+        found = run_with_client(lambda client: client.conflicts())
+    except Owned:
+        local = offline_status(load_client(chosen_config()).settings.offline_dir)
+        found = list(map(conflict_of, local.conflicts if local else ()))
     if as_json:
         say_json(found)
     elif not found:

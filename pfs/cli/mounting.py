@@ -36,4 +36,4 @@ def mount(mountpoint: str, allow_other: bool) -> None:
         reactor = cast(SystemRuntime, volume.runtime).reactor
         return serve(reactor, volume, point, allow_other, ready)
 
-    run_with_volume(mounted)
+    run_with_volume(mounted, "own")

@@ -8,8 +8,10 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pfs.cli.errors import complain
 from pfs.cli.options import chosen_config
 from pfs.cli.progress import clear_line, draw_line
 from pfs.cli.startup import imports_are_done
@@ -17,6 +19,7 @@ from pfs.core.errors import Cancelled
 
 if TYPE_CHECKING:
     from pfs.client.api import Client
+    from pfs.client.connecting import OfflineUse
     from pfs.client.volume import Volume
 
 T = TypeVar("T")
@@ -40,21 +43,27 @@ def show_warnings() -> None:
     globalLogBeginner.beginLoggingTo([show], redirectStandardIO=False)  # type: ignore[list-item]
 
 
-def run_with_client(work: "Callable[[Client], Awaitable[T]]") -> T:
+def run_with_client(
+    work: "Callable[[Client], Awaitable[T]]", offline: "OfflineUse" = "if free"
+) -> T:
     from pfs.client.api import Client
 
     async def with_client(volume: "Volume") -> T:
         return await work(Client(volume))
 
-    return run_with_volume(with_client)
+    return run_with_volume(with_client, offline)
 
 
-def run_with_volume(work: "Callable[[Volume], Awaitable[T]]") -> T:
+def run_with_volume(
+    work: "Callable[[Volume], Awaitable[T]]",
+    offline: "OfflineUse" = "if free",
+    patience: float | None = None,
+) -> T:
     """The volume is closed afterwards. Bound each of its calls with `timed`."""
     config = chosen_config()
 
     async def with_volume(reactor: Any) -> T:
-        volume = await _open(reactor, config)
+        volume = await _open(reactor, config, offline, patience)
         try:
             result = await work(volume)
         except Exception:
@@ -62,19 +71,31 @@ def run_with_volume(work: "Callable[[Volume], Awaitable[T]]") -> T:
                 await volume.close()
             raise
         await volume.close()
+        if offline != "never" and volume.settings.offline_dir is not None:
+            _mention_unsent(volume.settings.offline_dir)
         return result
 
     return run(with_volume)
 
 
-async def _open(reactor: Any, config: str | None) -> "Volume":
+def _mention_unsent(folder: Path) -> None:
+    from pfs.cli.offline import offline_status, unsent_text
+
+    found = offline_status(folder)
+    if found is not None and found.unsent_files and found.owner is None:
+        complain(f"working offline; not yet sent: {unsent_text(found)}; see `pfs status`")
+
+
+async def _open(
+    reactor: Any, config: str | None, offline: "OfflineUse", patience: float | None
+) -> "Volume":
     from pfs.client.connecting import open_volume
     from pfs.runtime.waiting import cancel_timer
 
     note = "waiting for the metadata server (Ctrl-C gives up)"
     timer = reactor.callLater(_PATIENT_SECONDS, draw_line, note)
     try:
-        return await open_volume(reactor, config)
+        return await open_volume(reactor, config, patience, offline)
     finally:
         cancel_timer(timer)
         clear_line()

@@ -1,10 +1,12 @@
 """`pfs status`."""
 
 from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING
 
 import click
-from attrs import evolve
+from attrs import asdict, evolve
 
+from pfs.cli.offline import offline_status, say_offline
 from pfs.cli.options import chosen_config, config_option, json_option
 from pfs.cli.output import count_text, say, say_json, say_table
 from pfs.cli.progress import size_text
@@ -12,9 +14,14 @@ from pfs.cli.reports import by_name, room
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import timed
 from pfs.config import ClientConfig, load_client
+from pfs.core.errors import TimedOut
 from pfs.core.names import to_text
 from pfs.wire.metadata.admin import GetStatus, RepairStatus, ServerStatus, Status
 
+if TYPE_CHECKING:
+    from pfs.client.offline.status import OfflineStatus
+
+_OFFLINE_PATIENCE_SECONDS = 2.0
 _CERTIFICATE_NOTICE = timedelta(days=30)
 
 
@@ -24,12 +31,38 @@ _CERTIFICATE_NOTICE = timedelta(days=30)
 def status(as_json: bool) -> None:
     """Show the cluster's health, servers and clients."""
     config = load_client(chosen_config())
-    found = run_with_volume(lambda volume: timed(volume, volume.ask(GetStatus())))
+    folder = config.settings.offline_dir
+    patience = None if folder is None else min(config.settings.timeout, _OFFLINE_PATIENCE_SECONDS)
+    try:
+        found = run_with_volume(lambda it: timed(it, it.ask(GetStatus())), "never", patience)
+    except TimedOut as error:
+        if (local := offline_status(folder)) is None:
+            raise
+        return _say_out_of_reach(local, error.message, as_json)
     found = evolve(found, warnings=(*found.warnings, *_certificate_warnings(config)))
+    local = offline_status(folder)
     if as_json:
-        say_json(found)
-    else:
-        _say_cluster(found)
+        say_json(found if local is None else {**asdict(found, recurse=False), "offline": local})
+        return None
+    _say_cluster(found)
+    if local is not None:
+        say("")
+        say_offline(local, reachable=True)
+    return None
+
+
+def _say_out_of_reach(local: "OfflineStatus", why: str, as_json: bool) -> None:
+    conflicts = len(local.conflicts)
+    if as_json:
+        say_json({"healthy": False, "conflicts": conflicts, "warnings": [why], "offline": local})
+        return
+    say(f"The cluster is out of reach: {why}.", *_conflict_lines(conflicts), "")
+    say_offline(local, reachable=False)
+
+
+def _conflict_lines(count: int) -> list[str]:
+    copies = count_text(count, "conflict copy", "conflict copies")
+    return [f"{copies} to settle; see `pfs conflicts`."] if count else []
 
 
 def _certificate_warnings(config: ClientConfig) -> list[str]:
@@ -55,9 +88,7 @@ def _say_cluster(found: Status) -> None:
         *_repair_lines(found.repair),
         *filter(None, map(_server_line, found.servers)),
     )
-    if found.conflicts:
-        copies = count_text(found.conflicts, "conflict copy", "conflict copies")
-        say(f"{copies} to settle; see `pfs conflicts`.")
+    say(*_conflict_lines(found.conflicts))
     say(*(f"Warning: {warning}" for warning in found.warnings), "")
     servers = [(it.name, it.address, it.state, *room(it)) for it in by_name(found.servers)]
     say_table([("SERVER", "ADDRESS", "STATE", "SIZE", "USED", "FREE"), *servers], "<<<>>>")

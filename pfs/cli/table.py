@@ -32,6 +32,8 @@ SECTIONS: dict[str, dict[str, str]] = {
     "Mount, sync and offline work": {
         "mount": "mounting:mount",
         "sync": "sync:sync",
+        "pin": "offline:pin",
+        "unpin": "offline:unpin",
         "conflicts": "conflicts:conflicts",
         "resolve": "conflicts:resolve",
     },

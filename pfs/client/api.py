@@ -12,7 +12,7 @@ from pfs.client.calls import Buffer, call, layout, stable_bytes, whole_number
 from pfs.client.counters import Counters
 from pfs.client.file import File
 from pfs.client.paths import Place, locate, own_identity
-from pfs.client.results import Conflict, Stat, stat_of
+from pfs.client.results import Conflict, Stat, conflict_of, stat_of
 from pfs.client.volume import NewFile, Reconciliation, Snapshot, StoreOptions, Volume, timed
 from pfs.client.watch import Watch
 from pfs.core.errors import IsADirectory
@@ -318,12 +318,7 @@ class Client:
             after = 0
             while page := await self._volume.ask(GetConflicts(after)):
                 after = page[-1].file
-                found += (
-                    Conflict(
-                        to_text(it.path), to_text(it.original), it.client, it.partial, it.created_ns
-                    )
-                    for it in page
-                )
+                found += map(conflict_of, page)
             return found
 
         return call(self._volume, conflicts(), None, timeout)

@@ -1,7 +1,8 @@
 """From a configuration to a volume that is ready for use."""
 
 import os
-from typing import Any
+from contextlib import suppress
+from typing import Any, Literal
 
 from twisted.internet.defer import Deferred, ensureDeferred
 
@@ -9,6 +10,7 @@ from pfs.client.api import Client
 from pfs.client.online import OnlineVolume
 from pfs.client.volume import Volume, timed
 from pfs.config import load_client
+from pfs.core.errors import Owned, TimedOut
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
 from pfs.runtime.system import SystemRuntime
@@ -16,10 +18,42 @@ from pfs.wire.network import Network
 from pfs.wire.tcp import TcpNetwork
 
 ConfigPath = str | os.PathLike[str] | None
+OfflineUse = Literal["own", "if free", "never"]
+"""What to do about `offline_dir`. Beside its owner, "if free" works online only."""
+
+_BESIDE_SECONDS = 3.0
 
 
 async def start_volume(
-    runtime: Runtime, network: Network, settings: ClientSettings, timeout: float | None = None
+    runtime: Runtime,
+    network: Network,
+    settings: ClientSettings,
+    timeout: float | None = None,
+    offline: OfflineUse = "own",
+) -> Volume:
+    if settings.offline_dir is None or offline == "never":
+        return await _start_online(runtime, network, settings, timeout)
+    from pfs.client.offline.directory import Directory
+    from pfs.client.offline.volume import OfflineVolume
+
+    if offline == "if free":
+        with suppress(Owned):
+            home = Directory(settings.offline_dir, patient=False)
+            return await OfflineVolume.start(runtime, network, settings, home, timeout)
+        with suppress(TimedOut):
+            seconds = min(timeout or settings.timeout, _BESIDE_SECONDS)
+            return await _start_online(runtime, network, settings, seconds)
+    try:
+        home = Directory(settings.offline_dir)
+        return await OfflineVolume.start(runtime, network, settings, home, timeout)
+    except Owned as error:
+        if offline == "own":
+            raise
+        raise Owned(f"the cluster is out of reach, and {error.message}") from None
+
+
+async def _start_online(
+    runtime: Runtime, network: Network, settings: ClientSettings, timeout: float | None
 ) -> Volume:
     volume = OnlineVolume(runtime, network, settings)
     volume.start()
@@ -31,10 +65,12 @@ async def start_volume(
     return volume
 
 
-async def open_volume(reactor: Any, config: ConfigPath, timeout: float | None = None) -> Volume:
+async def open_volume(
+    reactor: Any, config: ConfigPath, timeout: float | None = None, offline: OfflineUse = "own"
+) -> Volume:
     loaded = load_client(config)
     network = TcpNetwork(reactor, loaded.tls)
-    return await start_volume(SystemRuntime(reactor), network, loaded.settings, timeout)
+    return await start_volume(SystemRuntime(reactor), network, loaded.settings, timeout, offline)
 
 
 def connect(

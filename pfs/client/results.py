@@ -7,6 +7,7 @@ from attrs import frozen
 from pfs.client.volume import Volume
 from pfs.core.inode import Inode
 from pfs.core.names import to_text
+from pfs.wire.metadata.feed import ConflictRecord
 
 
 @frozen
@@ -68,6 +69,11 @@ class Change:
     stat: Stat | None
     """None if the name is gone: deleted, or moved away."""
     id: int
+
+
+def conflict_of(record: ConflictRecord) -> Conflict:
+    path, original = to_text(record.path), to_text(record.original)
+    return Conflict(path, original, record.client, record.partial, record.created_ns)
 
 
 async def stat_of(volume: Volume, name: bytes, inode: Inode) -> Stat:

@@ -86,6 +86,10 @@ class NotCached(PFSError, ConnectionError, code="NOT_CACHED", number=errnos.ENET
     """The client is offline, and the answer is not in its offline directory."""
 
 
+class Owned(Busy, code="OWNED", number=errnos.EBUSY):
+    """Another process owns the offline directory."""
+
+
 class NotServing(PFSError, code="NOT_SERVING", number=errnos.EAGAIN):
     """The server did nothing, because it is starting, standing by or without a lease."""
 

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from functools import partial
 from glob import has_magic
+from pathlib import Path
 from typing import Any, TypeVar
 
 from fsspec import AbstractFileSystem
@@ -60,7 +61,10 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _client(self) -> blocking.Client:
         # If two threads race, the client that loses is closed as garbage.
         found = _clients.get(self._config)
-        return found or _clients.setdefault(self._config, blocking.connect(self._config_path))
+        # Workers share the configuration, and only one process can own an offline directory.
+        return found or _clients.setdefault(
+            self._config, blocking.Client(Path(self._config_path), None, "if free")
+        )
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
