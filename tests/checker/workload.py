@@ -35,8 +35,8 @@ class Mix:
 
 
 WEIGHTS = {
-    **{"read": 8, "write": 8, "append": 3, "truncate": 1, "size": 3, "fsync": 2, "reopen": 2},
-    **{"burst": 2, "names": 6, "lock": 1, "unlinked": 0.5},
+    **{"read": 8, "write": 8, "append": 3, "truncate": 2, "size": 3, "fsync": 2, "reopen": 2},
+    **{"burst": 2, "names": 6, "lock": 1, "unlinked": 0.5, "scan": 2},
 }
 
 
@@ -59,7 +59,7 @@ class Workload:
         """One thread of an application. Several may run at once."""
         random, mix, files = self._random, self._mix, {}
         for kind in random.choices(list(mix.weights), list(mix.weights.values()), k=steps):
-            if random.random() < 0.6:
+            if random.random() < 0.4:
                 await sleep(self._runtime, mix.pause * random.random() ** 4)
             if kind in ("names", "lock", "unlinked"):
                 await getattr(self, f"_{kind}")()
@@ -114,6 +114,9 @@ class Workload:
                 await self.read(opened, 0, 4 * self._mix.span)
             case "read":
                 await self.read(opened, offset, length)
+            case "scan":
+                for step in range(3):
+                    await self.read(opened, offset + step * 100, 100)
             case "write":
                 await self._record(kind, (offset, length, tag), write, (), opened.key)
             case "append":

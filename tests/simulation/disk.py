@@ -79,26 +79,29 @@ class _Directory:
 
 
 class Fuse:
-    """Ends a process just before one of its coming calls to a disk or a database."""
+    """Strikes a process just before one of its coming calls to a disk or a database."""
 
     def __init__(self):
+        self._process = None
         self._calls_left = 0
         self._end = None
-        self._blown = False
 
     def light(self, calls, end):
         self._calls_left, self._end = calls, end
 
-    def replace(self):
-        self._end, self._blown = None, False
+    def put_out(self):
+        self._end = None
+
+    def fit(self, process):
+        self._process, self._end = process, None
 
     def burn(self):
         if self._end is not None:
             self._calls_left -= 1
             if self._calls_left < 0:
-                end, self._end, self._blown = self._end, None, True
+                end, self._end = self._end, None
                 end()
-        if self._blown:
+        if self._process is not None and not self._process.alive:
             raise Killed
 
 

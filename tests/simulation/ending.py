@@ -9,10 +9,11 @@ from tests.checker.workload import FOLDERS, LOCKED
 
 _SETTLING_LEASES = 30
 _EVERY_BYTE = 1 << 20
+_LOGGED = {"fill_disk": "Could not write", "flip_bit": "amage"}
 
 
 def excused_errors(profile):
-    return ["Could not write", "No space"] if "fill_disk" in profile.faults else []
+    return [text for fault, text in _LOGGED.items() if fault in profile.faults]
 
 
 def check_ending(schedule):
@@ -83,7 +84,7 @@ def _read_everything(schedule, node):
         await workload.close(opened)
         return content
 
-    if "names" in schedule.mix.weights:
+    if "names" in schedule.mix.weights and schedule.random.random() < 0.6:
         schedule.cluster.run(workload.read_names())
     return schedule.cluster.run(gather(map(read, schedule.mix.files)))
 

@@ -2,8 +2,10 @@
 
 from functools import partial
 
+from pfs.client.paths import resolve
 from pfs.data.records import SLOTS
-from pfs.wire.metadata.admin import Evict
+from pfs.runtime.waiting import sleep
+from pfs.wire.metadata.admin import Drain, Evict, SetCopies
 
 
 class Faults:
@@ -39,8 +41,8 @@ class Faults:
             node.fuse.light(self._random.randrange(12), end)
 
         def start_again():
-            node.fuse.replace()
-            if not node.alive and node not in self._schedule.retired:
+            node.fuse.put_out()
+            if not node.alive:
                 self._cluster.note(f"{node.name} starts")
                 node.start()
 
@@ -111,6 +113,15 @@ class Faults:
     def partition_data_from_meta(self):
         return self._cut(self._any(self._cluster.data), self._cluster.metas)
 
+    def partition_data_servers(self):
+        return self._cut(self._any(self._cluster.data), self._cluster.data)
+
+    def cut_off_store(self):
+        """Perhaps between a commit and its answer."""
+        node, cut_off = self._any(self._leaders()), self._cluster.store.cut_off
+        node.fuse.light(self._random.randrange(12), partial(cut_off.add, node.name))
+        return _all([node.fuse.put_out, partial(cut_off.discard, node.name)])
+
     def _cut(self, node, others):
         outward, inward = self._random.choice(((True, True), (True, False), (False, True)))
         for other in others:
@@ -128,13 +139,43 @@ class Faults:
         return partial(self._cluster.fill, node, False)
 
     def flip_bit(self):
-        """Always on one server, so that another copy is whole."""
+        """Always on one server, so that any other copy is whole."""
         disk = self._cluster.data[0].disk
         for path in disk.files(SLOTS):
             size = disk.status(path).size
             if size and self._random.random() < 0.5:
                 near = self._random.choice((range(size), range(size)[:560], range(size)[-2000:]))
                 disk.flip_bit(path, self._random.choice(near))
+
+    def destroy_disk(self):
+        """Only once every copy is whole. It may come back empty before it is given up."""
+        if not self._schedule.is_quiet():
+            return self._schedule.postpone("destroy_disk")
+        node = self._any(self._cluster.data)
+        node.destroy()
+        return lambda: node.alive or node.start()
+
+    # Administration
+
+    def drain(self):
+        node = self._any(self._cluster.data)
+        newcomer = self._cluster.add_data_server()
+
+        async def drain():
+            while not newcomer.serving:
+                await sleep(admin.runtime, 0.01)
+            await admin.ask(Drain(node.name))
+
+        admin = self._schedule.admin
+        self._schedule.in_background(drain())
+
+    def change_copies(self):
+        admin, copies = self._schedule.admin, self._random.randint(2, 3)
+
+        async def change(path):
+            await admin.ask(SetCopies((await resolve(admin, path.encode())).file, copies))
+
+        self._schedule.in_background(change(self._random.choice(self._schedule.mix.files)))
 
 
 def _paused(node):

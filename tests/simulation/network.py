@@ -10,6 +10,7 @@ from pfs.core.errors import Busy, Unreachable
 from tests.simulation.world import Latency
 
 _SYN_SECONDS = 0.25
+_SLOW_SECONDS = 0.03
 _CLOSED = None
 
 
@@ -17,6 +18,8 @@ class Network:
     def __init__(self, world):
         self.world = world
         self.latency = Latency(0.0005)
+        self.slow_share = 0.0
+        """Of connections, in each direction, on which everything takes many times as long."""
         self.split_share = 0.05
         """How often what has arrived is handed over in two pieces."""
         self.window_bytes = 1 << 20
@@ -115,6 +118,7 @@ class _End:
         self._process = process
         self._peer = None
         self._producer = None
+        self._luck = self._world.random.random()
         self._incoming = deque()
         self._incoming_bytes = 0
         self._expecting = False
@@ -164,7 +168,10 @@ class _End:
                 self._producer.resumeProducing()
 
     def _send_here(self, data):
-        self._incoming.append((self._world.time + self._network.delay(), data))
+        delay = self._network.delay()
+        if self._luck < self._network.slow_share:
+            delay += _SLOW_SECONDS * self._world.random.random()
+        self._incoming.append((self._world.time + delay, data))
         self._incoming_bytes += len(data or b"")
         self.expect()
 

@@ -47,7 +47,7 @@ class Node:
 
 class _ServerNode(Node):
     async def _start(self, network):
-        self.fuse.replace()
+        self.fuse.fit(self.process)
         self.program = self._build(network)
         self.program.failed.addCallback(self._failed)
         try:

@@ -18,6 +18,8 @@ class Profile:
     """Whether applications may see any."""
     copies: tuple[int, ...] = (1,)
     meta_servers: int = 1
+    focus: tuple[str, ...] = ()
+    """The kinds of operation, if the seed is not to choose them."""
 
 
 SINGLE = {
@@ -29,4 +31,17 @@ SINGLE = {
     "full": Profile(("fill_disk", "fill_disk", "crash_server", "pause_client")),
     "chaos": Profile(_EVERYTHING),
 }
-PROFILES = {**SINGLE}
+_UPKEEP = ("drain", "change_copies")
+_FAILOVERS = ("crash_leader", "pause_leader", "cut_off_store")
+REDUNDANT = {
+    "copies": Profile((*_EVERYTHING, "partition_data_servers", "fill_disk"), copies=(2, 2, 3)),
+    "copies-power": Profile((*_POWER, "crash_server", "crash_client"), copies=(2, 2, 3)),
+    "repair": Profile((*_UPKEEP, *_CLIENTS, "crash_server", "power_off_data"), copies=(2, 3)),
+    "lost-disks": Profile(
+        (*["destroy_disk"] * 3, *_UPKEEP, "reset_connection"), errors=False, copies=(2, 2, 3)
+    ),
+    "damage": Profile(("flip_bit",), errors=False, copies=(2, 3)),
+    "failover": Profile((*_FAILOVERS, *_BLIPS), errors=False, copies=(1, 2), meta_servers=2),
+    "everything": Profile((*_EVERYTHING, *_UPKEEP, *_FAILOVERS * 2), copies=(2, 3), meta_servers=2),
+}
+PROFILES = SINGLE | REDUNDANT

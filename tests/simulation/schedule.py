@@ -20,6 +20,16 @@ from tests.simulation.world import Latency
 LEASE = 2.0
 _DRIFT = 0.02
 _TIMEOUT = 40 * LEASE
+# A few kinds of operation meet each other far more often than all kinds do.
+_FOCUSES = (
+    *[tuple(WEIGHTS)] * 4,
+    ("read", "write", "scan", "burst"),
+    ("read", "write", "truncate", "size"),
+    ("read", "append", "truncate", "size", "reopen"),
+    ("read", "write", "fsync", "reopen"),
+    ("write", "append", "size", "reopen", "lock"),
+    ("names", "unlinked"),
+)
 
 
 class ScheduleFailed(AssertionError):
@@ -43,14 +53,13 @@ class Schedule:
         self.random = Random(f"{profile} {seed}")
         self.history = History()
         self.cluster = None
-        self.retired = []
-        """Data servers that never return."""
         self._time = 0.0
         self._tags = iter(range(1, 256))
         self._busy = {}
         self._failures = []
         self._strikes = []
         self._open_faults = 0
+        self._requests = 0
 
     def run(self):
         random, profile = self.random, self.profile
@@ -65,6 +74,8 @@ class Schedule:
             repair_after=random.choice((1, 100)) * LEASE,
             stripe_unit=random.choice((512, 1024)),
             copies=copies,
+            repair_rate=random.choice((16 << 10, 1 << 20)),
+            data_settings={"scrub_interval": 2 * LEASE * ("flip_bit" in profile.faults)},
         ) as self.cluster:
             self.cluster.expect_errors(*ending.excused_errors(profile))
             self.cluster.world.most_steps = 300_000
@@ -86,13 +97,13 @@ class Schedule:
 
     def _prepare(self):
         random, cluster = self.random, self.cluster
-        kept = random.choice((1, 0.7, 0.5))
+        focus = self.profile.focus or random.choice(_FOCUSES)
         self.mix = Mix(
             files=("/one", "/two")[: random.choice((1, 1, 2))],
             span=random.choice((600, 3000, 6000)),
             pause=random.choice((0.01, 0.3, 1.0)) * (LEASE / 2 if self.profile.faults else 0.05),
             impatience=random.choice((0, 0, 0.1)),
-            weights={k: w for k, w in WEIGHTS.items() if k == "write" or random.random() < kept},
+            weights={kind: WEIGHTS[kind] for kind in focus},
         )
         client = cluster.client("admin", timeout=_TIMEOUT)
         self.admin = cluster.node(client).volume
@@ -100,19 +111,21 @@ class Schedule:
         cluster.run(gather(map(client.create, (*self.mix.files, LOCKED))))
         network = cluster.network
         network.latency = Latency(0.001, random.choice((0.005, 0.05)), random.choice((0.02, 0.2)))
+        network.slow_share = random.choice((0, 0.2, 0.2, 0.4))
         network.window_bytes = random.choice((600, 1 << 20))
         cluster.world.work_latency = Latency(random.choice((0.0001, 0.002)), 0.05, 0.02)
 
     def _work(self):
         random, cluster = self.random, self.cluster
         threads = [random.randint(1, 2) for _ in range(random.randint(2, 3))]
-        self._steps = 48 // sum(threads)
+        self._steps = 36 // sum(threads)
         if self.profile.faults:
-            self._strikes = [random.randrange(2, 56) for _ in range(random.randint(1, 5))]
+            self._strikes = [random.randrange(2, 44) for _ in range(random.randint(1, 6))]
         for count in threads:
             self._add_client(count)
         cluster.until(
-            lambda: self._failures or not (self._busy or self._open_faults), 10 * _TIMEOUT
+            lambda: self._failures or not (self._busy or self._open_faults or self._requests),
+            10 * _TIMEOUT,
         )
         for failure in self._failures:
             failure.raiseException()
@@ -154,23 +167,44 @@ class Schedule:
 
     def in_background(self, work):
         """An administrator's request, which may come too late to make sense."""
+
+        def ended(_):
+            self._requests -= 1
+
+        self._requests += 1
         request = ensureDeferred(work).addErrback(lambda failure: failure.trap(PFSError))
-        request.addErrback(self._failures.append)
+        request.addErrback(self._failures.append).addCallback(ended)
 
     # Faults
 
     def _perhaps_strike(self):
         """Faults come just after an operation has begun, since idle moments hide no races."""
         for _ in range(self._strikes.count(len(self.history.operations))):
-            self._open_faults += 1
             self.cluster.world.after(0.02 * self.random.random() ** 2, self._strike)
 
-    def _strike(self):
+    def is_quiet(self):
+        """No other fault is on, and no file lacks a copy."""
+        cluster = self.cluster
+        leaders = [node.program.leader() for node in cluster.metas if node.serving]
+        return (
+            self._open_faults == 1
+            and all(node.serving for node in cluster.data)
+            and any(not it.in_grace and _all_up(it.roster) for it in leaders)
+            and not cluster.store.connection.execute("SELECT 1 FROM inodes WHERE needy").fetchall()
+        )
+
+    def postpone(self, name):
+        self.cluster.world.after(0.1, lambda: self._strike(name))
+
+    def _strike(self, name=None):
         random, cluster = self.random, self.cluster
-        name = random.choice(self.profile.faults)
+        if not self._busy:
+            return
+        name = name or random.choice(self.profile.faults)
+        self._open_faults += 1
         seconds = LEASE * random.choice((0.02, 0.5, 2.5)) * random.uniform(0.5, 1)
         cluster.note(f"FAULT {name} for {seconds:.3f} s")
-        undo = getattr(Faults(self), name)() if self._busy else None
+        undo = getattr(Faults(self), name)()
 
         def end():
             self._open_faults -= 1
@@ -179,3 +213,7 @@ class Schedule:
                 undo()
 
         cluster.world.after(seconds if undo else 0, end)
+
+
+def _all_up(roster):
+    return all(server.up for server in roster.servers.values())
