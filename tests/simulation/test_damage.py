@@ -128,7 +128,10 @@ class WithOneCopy(CopiesTestCase):
         self.sim.run(self.sim.restart(self.holder))
         self.sim.advance(1)
         self.assert_unreadable(Missing)
+        still_open = self.sim.run(self.client.open("/a"))
         self.sim.run(self.client.delete("/a"))
+        self.sim.advance(5)
+        self.sim.run(still_open.close())
         self.assertEqual(len(self.until_healthy(5).servers), 3)
 
     def test_a_damaged_file_holds_a_drain_up_and_loses_nothing_more(self):

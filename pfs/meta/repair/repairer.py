@@ -69,7 +69,8 @@ class Repairer:
         return len(self._jobs) + waiting
 
     def committed(self, tx: Transaction) -> None:
-        due = tx.damage_changed
+        # The end of a file shows only in its chores.
+        due = tx.damage_changed or bool(self.tally.files and tx.chores_for)
         for inode in tx.changed.values():
             if inode.recipe is not None:
                 due = due or bool(self.tally.files) or not inode.recipe.whole
