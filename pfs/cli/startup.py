@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+from importlib.util import LazyLoader, find_spec, module_from_spec
 
 _IMPORTING_THRESHOLD = 300_000
 
@@ -16,12 +17,24 @@ def begin_process() -> None:
     _usual_thresholds.append(gc.get_threshold())
     gc.set_threshold(_IMPORTING_THRESHOLD)
     atexit.register(gc.freeze)
+    # Twisted imports this, and with it urllib and email, only to offer it under an old name.
+    _import_on_first_use("http.cookiejar")
 
 
 def imports_are_done() -> None:
     if _usual_thresholds:
         gc.freeze()
         gc.set_threshold(*_usual_thresholds.pop())
+
+
+def _import_on_first_use(name: str) -> None:
+    spec = None if name in sys.modules else find_spec(name)
+    if spec is not None and spec.loader is not None:
+        spec.loader = LazyLoader(spec.loader)
+        sys.modules[name] = module = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        package, _, last = name.rpartition(".")
+        setattr(sys.modules[package], last, module)
 
 
 def _fill_closed_streams() -> None:

@@ -233,6 +233,8 @@ def test_workers_write_back_however_they_end(run_script, client, path, method):
 
 def test_ctrl_c_cancels_a_call_and_never_harms_the_cache(run_script):
     run_script("""
+        import gc
+        gc.disable()  # A finalizer would swallow the interrupt.
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         client.mkdir(path)
         watch = client.watch(path)

@@ -60,6 +60,14 @@ def test_config_goes_before_or_after_the_command(command, shared_cluster, monkey
     command("ls", "--config", shared_cluster.config)
 
 
+def test_ls_leaves_the_slow_imports_out(shared_cluster):
+    environment = shared_cluster.environment() | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run([*PFS, "ls"], env=environment, capture_output=True, timeout=60)
+    imported = set(done.stderr.decode().split())
+    assert done.returncode == 0 and "ssl" in imported
+    assert not imported & {"cryptography", "rich", "urllib.request", "pfs.meta"}
+
+
 def test_mkdir_mv_and_rm(command, client, folder):
     assert "use -p" in command("mkdir", f"{folder}/a/b", status=1)
     command("mkdir", "-p", f"{folder}/a/b", f"{folder}/kept", folder)
