@@ -128,9 +128,15 @@ class WithOneCopy(CopiesTestCase):
         self.sim.run(self.sim.restart(self.holder))
         self.sim.advance(1)
         self.assert_unreadable(Missing)
+        self.sim.run(self.client.delete("/a"))
+        self.assertEqual(len(self.until_healthy(5).servers), 3)
+
+    def test_an_empty_disk_is_forgotten_when_its_last_file_is_closed(self):
+        self.sim.destroy(self.holder)
+        self.sim.run(self.sim.restart(self.holder))
         still_open = self.sim.run(self.client.open("/a"))
         self.sim.run(self.client.delete("/a"))
-        self.sim.advance(5)
+        self.sim.advance(30)
         self.sim.run(still_open.close())
         self.assertEqual(len(self.until_healthy(5).servers), 3)
 
