@@ -118,8 +118,8 @@ class Store:
         for key in keys:
             with suppress(Damaged):
                 if slot := self._find(key):
-                    it = slot.header
-                    found.append(FoundSlot(*key, it.generation, it.floor, it.length, slot.digest()))
+                    it, digest = slot.header, slot.digest(0, INFINITY)
+                    found.append(FoundSlot(*key, it.generation, it.floor, it.length, digest))
         return found
 
     def begin_sync(self, ref: SlotRef) -> Ticket | None:

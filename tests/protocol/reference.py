@@ -31,6 +31,8 @@ def _spell(kind, records):
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is typing.Annotated:
         return _spell(arguments[0], records)
+    if origin is typing.Literal:
+        return " or ".join(f'"{it}"' for it in arguments)
     parts = [_spell(it, records) for it in arguments if it is not ...]
     if origin in (typing.Union, types.UnionType):
         return " or ".join(parts)

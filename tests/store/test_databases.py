@@ -75,7 +75,7 @@ def test_sqlites_log_returns_to_its_size(tmp_path):
     with closing(open_database(tmp_path, None, 10)) as database:
         schema.prepare(database, "c")
         change(database, "INSERT INTO xattrs VALUES (1, x'', zeroblob(12000000))")
-        change(database, "DELETE FROM xattrs")
+        change(database, "INSERT INTO shut_out VALUES ('a')")
         assert (tmp_path / "metadata.db-wal").stat().st_size <= 4 << 20
     with closing(sqlite3.connect(tmp_path / "metadata.db")) as connection:
         assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from contextlib import closing
 
 import pytest
 
@@ -181,8 +182,8 @@ def test_a_backup_is_of_one_instant_and_holds_no_secret(cluster, tree, open_stor
     assert not doomed
     secrets = cluster.store.query("SELECT secret FROM sessions")
     assert secrets and not any(secret in content for (secret,) in secrets)
-    cluster.crash("meta-1")
-    database = cluster.store.open(cluster.node("data-1").process, None)
-    load_backup(database, content, 0)
-    assert {table: sorted(database.query(f"SELECT * FROM {table}")) for table in kept} == before
+    cluster.stop("meta-1")
+    with closing(open_store()) as database:
+        load_backup(database, content, 0)
+        assert {it: sorted(database.query(f"SELECT * FROM {it}")) for it in kept} == before
     assert restarted(cluster).listdir("/") == ["0", "1", "2"]

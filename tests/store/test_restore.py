@@ -11,6 +11,7 @@ from pfs.core.recipe import Recipe
 from pfs.meta.backup.adoption import adopt
 from pfs.meta.backup.format import verify
 from pfs.wire.metadata.admin import ReadBackup
+from pfs.wire.metadata.names import Attributes
 from pfs.wire.orders import FoundSlot
 from tests.simulation.cluster import SimCluster
 from tests.store.rig import Tree, empty_store, restore, take_backup
@@ -101,7 +102,7 @@ def test_what_the_backup_had_yet_to_do_destroys_nothing(cluster, tree):
     cluster.run(draft.fsync())
     tree.delete("/unnamed")
     cluster.crash("data-1")
-    tree.set_attributes("/trimmed", size=10)
+    cluster.run(tree.volume.set_attributes(tree.id("/trimmed"), Attributes(size=10)))
     backup = take_backup(cluster)
     cluster.restart("data-1")
     tree.edit("/trimmed", (NEW, 10))

@@ -104,7 +104,7 @@ class PostgresDatabase:
 
     def rollback(self) -> None:
         self._queued.clear()
-        if self._libpq.transaction_status != TransactionStatus.IDLE:
+        if self._libpq.transaction_status in (TransactionStatus.INTRANS, TransactionStatus.INERROR):
             self.query("ROLLBACK")
 
     def table_names(self) -> list[str]:
