@@ -108,8 +108,16 @@ class FileJob:
         self._place.changed("sent", self._path)
 
     async def _delete_remote(self, remote: Remote) -> None:
-        place, local = self._place, self._step.local
-        await self._desk.run(partial(place.folder.check_absent, self._path, local is not None))
+        place, local, base = self._place, self._step.local, self._base
+
+        def prepare() -> None:
+            place.folder.check_absent(self._path, allow_folder=local is not None)
+            # The file may only have moved. If it turns up after a crash, it must count as changed,
+            # or this very deletion would be taken for another client's and applied to it.
+            assert base is not None
+            self._state.put(self._path, evolve(base, digest=b"", sure=False))
+
+        await self._desk.run(prepare)
         folder, name = self._folders.remote_id(self._step.parent), split(self._path)[1]
         removing = place.volume.remove(folder, name, False, Condition(remote.version), wait=False)
         await timed(place.volume, removing)

@@ -90,6 +90,12 @@ class Rounds:
                 self._agenda.add(path, why & Why.DEEP | Why.LOOK)
         else:
             self._start(await self._desk.run(partial(plan, survey.view)), survey)
+            if (
+                self._doubted
+                and not self._live
+                and not (TOP in items and items[TOP].why & Why.SCAN)
+            ):
+                self._agenda.add(TOP, Why.SCAN)  # No event will say where it went.
 
     def _check_folder(self) -> bool:
         self._place.folder.check_present()

@@ -90,6 +90,7 @@ class SyncNode(Node):
 
     def changed(self, what, path):
         self.changes.append(f"{what} {os.fsdecode(path)}")
+        self._cluster.note(f"sync has {self.changes[-1]}")
 
     def failed(self, path, why):
         self.notes.append(why)

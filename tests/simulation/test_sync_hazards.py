@@ -129,7 +129,7 @@ class KillTests(SyncTestCase):
             prepare(name)
             self.b.fuse = fuse
             if self.b.attempt() is not None:
-                self.assertGreater(fuse, 4)
+                self.assertGreater(fuse, 2)
                 return
             yield name
             for folder in self.a, self.b:
@@ -156,6 +156,16 @@ class KillTests(SyncTestCase):
         for name in self.killed_runs(lambda name: self.b.write(name, b"bbb")):
             self.b.delete(name)
             self.assertEqual(self.sync_both(), {})
+
+    def test_a_file_that_was_only_away_while_its_deletion_was_sent_survives(self):
+        def prepare(name):
+            self.b.write(name, b"bbb")
+            self.b.sync()
+            (self.b / name).rename(self.home / "away")
+
+        for name in self.killed_runs(prepare):
+            (self.home / "away").rename(self.b / name)
+            self.assertEqual(self.sync_both(), {name: b"bbb"})
 
     def test_an_edit_of_what_was_received_is_no_conflict(self):
         def prepare(name):

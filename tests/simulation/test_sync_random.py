@@ -14,11 +14,11 @@ _NAMES = "p", "q", "r"
 
 
 class Users:
-    def __init__(self, random):
+    def __init__(self, random, note):
         self.random = random
         self.written = set()
         self.given_up = set()
-        self.log = []
+        self.note = note
 
     def act(self, folder):
         random, tree = self.random, folder.tree()
@@ -26,7 +26,7 @@ class Users:
         new = random.choice([it for it in places if it.count("/") < 3]) + random.choice(_NAMES)
         old = random.choice(sorted(tree) or [None])
         action = random.choice(["write"] * 4 + ["save", "link", "mkdir", "delete", "move", "move"])
-        self.log.append(f"{folder.name}: {action} {new} (from {old})")
+        self.note(f"{folder.name}: {action}, {old=}, {new=}, content {len(self.written):04d}")
         if action == "delete" and old:
             self._remove(folder, tree, old)
         elif action == "move" and old and not f"{new}/".startswith(f"{old}/"):
@@ -60,7 +60,7 @@ class RandomTests(SyncTestCase):
     def lost_edits(self, seed):
         random = Random(seed)
         folders = self.a, self.b, self.add_folder("c")
-        users = Users(random)
+        users = Users(random, self.sim.note)
         self.settle(*folders)
         for _ in range(70):
             folder = random.choice(folders)
@@ -69,9 +69,9 @@ class RandomTests(SyncTestCase):
             if folder.started.called or not folder.alive:
                 if folder.alive:
                     self.sim.run(folder.started)
-                users.log.append(f"{folder.name}: sync")
                 folder.begin()
                 folder.fuse = random.choice([None, None, random.randrange(25)])
+                self.sim.note(f"{folder.name}: sync, to be killed after {folder.fuse} steps")
             self.sim.advance(random.choice([0.001, 0.01, 0.03, 0.3]))
         for folder in folders:
             folder.fuse = None
@@ -79,7 +79,7 @@ class RandomTests(SyncTestCase):
         for folder in folders:
             folder.sync()
         final = self.settle(*folders)
-        return users.written - users.given_up - set(final.values()), users.log
+        return users.written - users.given_up - set(final.values()), self.sim.log
 
     def test_a_sync_that_makes_no_conflict_copies_is_caught(self):
         async def nothing(*arguments):
