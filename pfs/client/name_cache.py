@@ -5,7 +5,7 @@ recall can overtake the answer that it is about, and so can this client's own ch
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from attrs import define, field
 
@@ -24,6 +24,10 @@ class Node:
     entries: dict[bytes, Entry | None] = field(factory=dict)
     complete: bool = False
     xattrs: dict[bytes, bytes] | None = None
+    misses: int = 0
+    """Lookups in this directory that had to ask."""
+    listed_to: bytes = b""
+    """`entries` has every name up to this one."""
 
 
 class NameCache:
@@ -79,6 +83,17 @@ class NameCache:
             self._weight += len(entries) - len(node.entries)
             node.entries = {entry.name: entry for entry in entries}
             node.complete = True
+            self._make_room()
+
+    def add_page(self, directory: int, since: int, entries: Sequence[Entry], last: bool) -> None:
+        """The entries that follow `listed_to`."""
+        node = self.fill(directory, since)
+        if node is not None:
+            self._weight -= len(node.entries)
+            node.entries.update((entry.name, entry) for entry in entries)
+            self._weight += len(node.entries)
+            node.listed_to = entries[-1].name if entries else node.listed_to
+            node.complete |= last
             self._make_room()
 
     def overtake(self, file: int) -> None:

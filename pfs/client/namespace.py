@@ -18,6 +18,8 @@ from pfs.wire.metadata.files import Changed, Described
 from pfs.wire.metadata.names import Attributes, Once
 
 _LISTING_ATTEMPTS = 3
+# A page of a listing costs about as much as this many lookups.
+_MISSES_A_PAGE = 64
 NewEntries = Callable[[Changed], Iterable[tuple[int, bytes, Entry | None]]]
 
 
@@ -71,6 +73,11 @@ class Namespace:
         check_name(name)
         if node is not None and node.complete:
             return None
+        if node is not None:
+            node.misses += 1
+            if node.misses % _MISSES_A_PAGE == 0:
+                await self._look_ahead(directory, node)
+                return await self.lookup(directory, name)
         since = self.cache.tick
         found = await self._link.call(names.Lookup(directory, name))
         entry = None
@@ -79,6 +86,15 @@ class Namespace:
             entry = Entry(name, found.inode.id, stat.S_IFMT(found.inode.mode))
         self.cache.set_entry(directory, since, name, entry)
         return entry
+
+    async def _look_ahead(self, directory: int, node: Node) -> None:
+        """Whoever looks up many names in a directory that nobody else changes will want more."""
+        since, after = self.cache.tick, node.listed_to
+        page = await self._link.call(names.List(directory, after, describe=True))
+        if self.cache.get(directory) is node and node.listed_to == after:
+            self.cache.add_page(directory, since, page.entries, last=not page.more)
+        for described in page.inodes:
+            self._keep(described, since)
 
     def covered(self, file: int) -> Inode | None:
         node = self._cached(file)
@@ -206,7 +222,8 @@ class Namespace:
 
     async def make(self, directory: int, name: bytes, new: NewFile, opened: bool) -> Changed:
         check_name(name)
-        return await self.change(
+        since = self.cache.tick
+        changed = await self.change(
             lambda once: names.Make(
                 once,
                 directory,
@@ -221,6 +238,9 @@ class Namespace:
             [directory],
             lambda made: [(directory, name, Entry(name, made.file, stat.S_IFMT(new.mode)))],
         )
+        if stat.S_ISDIR(new.mode) and changed.inodes:
+            self.cache.set_listing(changed.file, since, [])
+        return changed
 
     async def link(self, file: int, directory: int, name: bytes) -> None:
         check_name(name)
