@@ -14,7 +14,7 @@ from pfs.mount.device import Request
 from pfs.mount.dispatch import Answer, Handler
 from pfs.mount.kernel import Opcode
 from pfs.mount.opening import OpenFile, OpenFiles
-from pfs.mount.privileges import drop_capability, without_set_id
+from pfs.mount.set_id import cleared_mode
 from pfs.wire.metadata.admin import GetUsage
 from pfs.wire.metadata.names import Attributes
 
@@ -86,13 +86,8 @@ class FileAttributes:
                 modified_ns=now if valid & kernel.SET_MTIME_NOW else changes.modified_ns,
             )
         # An empty request comes from `chown(-1, -1)`, or before a write to a set-id file.
-        clears_set_id = valid & kernel.SET_KILL_SUIDGID or changes == Attributes()
-        if clears_set_id or changes.size is not None:
-            before = await volume.describe(file)
-            await drop_capability(volume, before)
-            plain = without_set_id(before, request.gid)
-            if clears_set_id and not before.is_directory and plain != stat.S_IMODE(before.mode):
-                changes = evolve(changes, mode=plain if changes.mode is None else changes.mode)
+        if changes.mode is None and (valid & kernel.SET_KILL_SUIDGID or changes == Attributes()):
+            changes = evolve(changes, mode=cleared_mode(await volume.describe(file), request.gid))
         await volume.set_attributes(file, changes)
         self._cache.attributes_changed(file)
         # While it truncates, the kernel writes no mapped page back, so none could be dropped.

@@ -9,6 +9,8 @@
   the old ones. So news is promised only when it is told for the second time.
 """
 
+import math
+
 from attrs import define
 
 from pfs.client.volume import Volume
@@ -34,8 +36,10 @@ class Node:
     least_size: int = 0
     """The kernel surely takes the file to be this long."""
     pages: Pages | None = None
-    unprivileged: bool = False
-    """Known to have no set-id bit or capability that a write would have to clear."""
+    written_until: float = -math.inf
+    """When it was last closed after writing."""
+    plain: bool = False
+    """Known to have no set-id bit that a write would have to clear."""
 
 
 class KernelCache:
@@ -131,7 +135,7 @@ class KernelCache:
     def attributes_changed(self, file: int) -> None:
         node = self.nodes.get(file)
         if node is not None:
-            node.unprivileged = False
+            node.plain = False
             if file in self._promised:
                 self._promised.remove(file)
                 self._expire(file, _FIRST_RETRY_SECONDS)
@@ -145,7 +149,7 @@ class KernelCache:
     def coverage_lost(self) -> None:
         self._withdraw_all()
         for node in self.nodes.values():
-            node.unprivileged = False
+            node.plain = False
 
     def _withdraw_all(self) -> None:
         for file in list(self._promised):

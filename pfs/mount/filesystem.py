@@ -13,6 +13,7 @@ from pfs.mount.dispatch import Dispatcher
 from pfs.mount.kernel import Opcode
 from pfs.mount.names import Names
 from pfs.mount.opening import OpenFiles
+from pfs.mount.retries import OpenRetries
 from pfs.mount.transfers import Transfers
 from pfs.mount.xattrs import Xattrs
 
@@ -42,13 +43,14 @@ class FileSystem:
         self._volume = volume
         self._device = device
         self._cache = cache = KernelCache(volume, device)
-        self._files = files = OpenFiles(volume, cache)
+        self._retries = retries = OpenRetries(volume)
+        self._files = files = OpenFiles(volume, cache, retries)
         self._dispatcher = Dispatcher(volume, device, cache.replied)
         self._dispatcher.handlers |= {
             Opcode.INIT: self._shake_hands,
             Opcode.FORGET: cache.forget,
             Opcode.BATCH_FORGET: cache.forget_many,
-            **Names(volume, cache).handlers(),
+            **Names(volume, cache, retries).handlers(),
             **FileAttributes(volume, cache, files).handlers(),
             **Xattrs(volume, cache).handlers(),
             **Directories(volume, cache).handlers(),
@@ -64,6 +66,7 @@ class FileSystem:
     async def stop(self) -> None:
         """Write everything back, or raise. Programs that still have files open get ENOTCONN."""
         self._dispatcher.stop()
+        self._retries.stop()
         await self._cache.empty()
         self._volume.observers.remove(self._cache)
         self._device.close()

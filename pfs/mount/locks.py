@@ -35,6 +35,9 @@ class HeldLocks:
     def holds(self, file: int, owner: int) -> bool:
         return (owner, False) in self._owners.get(file, ())
 
+    def any_through(self, handle: Handle) -> bool:
+        return any(used is handle for used in self._owners.get(handle.file, {}).values())
+
     async def release_owner(self, handle: Handle, owner: int) -> None:
         await self._release(handle, owner, flock=False)
 

@@ -9,6 +9,7 @@ from pfs.mount.coherence import KernelCache
 from pfs.mount.device import Request
 from pfs.mount.dispatch import Handler
 from pfs.mount.kernel import Opcode
+from pfs.mount.retries import OpenRetries
 from pfs.wire.metadata.names import Ownership
 
 
@@ -17,9 +18,10 @@ def owner_of(request: Request) -> Ownership:
 
 
 class Names:
-    def __init__(self, volume: Volume, cache: KernelCache) -> None:
+    def __init__(self, volume: Volume, cache: KernelCache, retries: OpenRetries) -> None:
         self._volume = volume
         self._cache = cache
+        self._retries = retries
 
     def handlers(self) -> dict[int, Handler]:
         return {
@@ -39,6 +41,8 @@ class Names:
         vanished = 0
         while entry := await self._volume.lookup(request.file, request.body[:-1]):
             try:
+                if self._retries.is_retry(request.thread, entry):
+                    await self._retries.keep(request.thread, entry.file)
                 return self._cache.entry(await self._cache.current(entry.file), may_promise=True)
             except Gone:
                 if entry.file == vanished:

@@ -9,13 +9,12 @@ import stat
 from itertools import count
 
 from attrs import define
-from twisted.logger import Logger
 
-from pfs.client.volume import Handle, NewFile, Volume, timed
-from pfs.core.errors import Exists, Gone, PFSError
+from pfs.client.volume import Handle, NewFile, Volume
+from pfs.core.errors import Exists, Gone
 from pfs.core.inode import Inode
-from pfs.core.names import printable
 from pfs.mount import kernel
+from pfs.mount.closing import LINGER_SECONDS, Closer
 from pfs.mount.coherence import KernelCache, Node
 from pfs.mount.device import Request
 from pfs.mount.dispatch import Answer, Handler
@@ -23,12 +22,12 @@ from pfs.mount.kernel import Opcode
 from pfs.mount.locks import HeldLocks
 from pfs.mount.names import owner_of
 from pfs.mount.pages import Pages
-from pfs.mount.privileges import drop_privileges
-from pfs.runtime.waiting import Signal, Tasks
+from pfs.mount.retries import OpenRetries
+from pfs.mount.set_id import clear_set_id
+from pfs.runtime.waiting import Tasks
 from pfs.wire.metadata.names import Attributes
 
 _READ_AND_WRITE = stat.S_IRUSR | stat.S_IWUSR
-_log = Logger()
 
 
 @define(eq=False)
@@ -37,20 +36,21 @@ class OpenFile:
     node: Node
     pages: Pages
     direct: bool
+    flushed: bool = False
+    """Whether the last close of a descriptor succeeded."""
 
 
 class OpenFiles:
-    def __init__(self, volume: Volume, cache: KernelCache) -> None:
+    def __init__(self, volume: Volume, cache: KernelCache, retries: OpenRetries) -> None:
         self.open: dict[int, OpenFile] = {}
         self.locks = HeldLocks(lambda number: self.open[number].handle)
         self.can_map_direct = False
         self._volume = volume
         self._cache = cache
+        self._retries = retries
         self._numbers = count(1)
         self._tasks = Tasks()
-        self._closing: dict[int, int] = {}
-        self._closed = Signal()
-        self._unreported: PFSError | None = None
+        self._closer = Closer(volume, self.locks)
 
     def handlers(self) -> dict[int, Handler]:
         return self.locks.handlers() | {
@@ -62,16 +62,22 @@ class OpenFiles:
 
     async def _open(self, request: Request) -> bytes:
         [flags] = kernel.OPEN_IN.unpack(request.body)
-        handle, _ = await self._open_existing(request.file, flags)
+        try:
+            handle, _ = await self._open_existing(request.file, flags)
+        except Gone:
+            self._retries.expect(request.thread)
+            raise
+        self._retries.succeeded(request.thread)
         return self._register(handle, flags)
 
     async def _open_existing(
         self, file: int, flags: int, truncate: bool = False
     ) -> tuple[Handle, Inode]:
         # Until its last close here is through, the file would look as if another were writing it.
-        while file in self._closing:
-            await self._closed.wait()
-        handle = await self._volume.open(file, flags & os.O_ACCMODE != os.O_RDONLY)
+        await self._closer.until_closed(file)
+        write = flags & os.O_ACCMODE != os.O_RDONLY
+        spare = self._closer.take_spare(file) if write else None
+        handle = spare or await self._volume.open(file, write)
         return handle, await self._describe(handle, truncate)
 
     async def _describe(self, handle: Handle, truncate: bool = False) -> Inode:
@@ -79,9 +85,12 @@ class OpenFiles:
         try:
             if truncate:
                 await self._volume.set_attributes(handle.file, Attributes(size=0))
-            return await self._cache.current(handle.file)
+            inode = await self._cache.current(handle.file)
+            # This waits out a long turn of the reactor, during which nothing counts as covered.
+            await self._volume.describe(handle.file)
+            return inode
         except BaseException:
-            self._close_soon(handle)
+            self._closer.close(handle)
             raise
 
     async def _create(self, request: Request) -> bytes:
@@ -111,8 +120,8 @@ class OpenFiles:
             owned = inode.uid == request.uid and inode.mode & _READ_AND_WRITE == _READ_AND_WRITE
             if inode.is_file and owned:
                 truncate = bool(flags & os.O_TRUNC)
-                if truncate:
-                    await drop_privileges(self._volume, inode.id, request.gid, request.uid != 0)
+                if truncate and request.uid:
+                    await clear_set_id(self._volume, inode, request.gid)
                 return await self._open_existing(inode.id, flags, truncate)
         except Gone:
             return None
@@ -138,50 +147,33 @@ class OpenFiles:
     def _flush(self, request: Request) -> Answer:
         """Comes with every close of a descriptor, whose caller waits for it."""
         number, owner = kernel.FLUSH_IN.unpack(request.body)
-        handle = self.open[number].handle
-        if handle.writable or self.locks.holds(handle.file, owner):
-            return self._flush_and_unlock(handle, owner)
+        opened = self.open[number]
+        if opened.handle.writable or self.locks.holds(request.file, owner):
+            return self._unlock_and_flush(opened, owner)
         return b""
 
-    async def _flush_and_unlock(self, handle: Handle, owner: int) -> bytes:
+    async def _unlock_and_flush(self, opened: OpenFile, owner: int) -> bytes:
+        handle, opened.flushed = opened.handle, False
         # The locks go first, so that they go even if the servers keep the bytes waiting. Whoever
         # takes them next still reads those bytes: tokens see to that.
         if self.locks.holds(handle.file, owner):
             await self._tasks.shield(self.locks.release_owner(handle, owner))
         await handle.flush()
+        opened.flushed = True
         return b""
 
     def _release(self, request: Request) -> bytes:
-        """Comes after the last close, and nobody waits for it."""
-        self._close_soon(self.open.pop(kernel.NUMBER.unpack_from(request.body)[0]).handle)
+        opened = self.open.pop(kernel.NUMBER.unpack_from(request.body)[0])
+        handle, node, now = opened.handle, opened.node, self._volume.runtime.now()
+        if handle.writable and opened.flushed and now < node.written_until + LINGER_SECONDS:
+            self._closer.close_unless_wanted(handle)
+        else:
+            self._closer.close(handle)
+        if handle.writable:
+            node.written_until = now
         return b""
 
-    def _close_soon(self, handle: Handle) -> None:
-        self._closing[handle.file] = self._closing.get(handle.file, 0) + 1
-        self._tasks.spawn(self._close(handle))
-
-    async def _close(self, handle: Handle) -> None:
-        try:
-            try:
-                await self.locks.release_handle(handle)
-            finally:
-                await handle.close()
-        except PFSError as error:
-            self._unreported = error
-            _log.error("A file failed as it was closed: {why}", why=printable(error.message))
-        finally:
-            self._closing[handle.file] -= 1
-            if not self._closing[handle.file]:
-                del self._closing[handle.file]
-            self._closed.fire()
-
     async def close_all(self) -> None:
-        """Raises any error in writing back that no program was left to hear of."""
         for number in list(self.open):
-            self._close_soon(self.open.pop(number).handle)
-        try:
-            await timed(self._volume, self._closed.until(lambda: not self._closing))
-            if self._unreported is not None:
-                raise self._unreported
-        except PFSError as error:
-            raise type(error)(f"some changes were not written back: {error.message}") from None
+            self._closer.close(self.open.pop(number).handle)
+        await self._closer.finish()

@@ -1,17 +1,25 @@
 """A mount from its start to its end."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, ensureDeferred
+from twisted.logger import Logger
+from twisted.python.failure import Failure
 
-from pfs.client.volume import Volume
-from pfs.core.errors import Cancelled, Invalid
+from pfs.client.volume import Volume, timed
+from pfs.core.errors import Cancelled, Invalid, PFSError
+from pfs.core.names import printable
 from pfs.mount.device import Device
 from pfs.mount.filesystem import FileSystem
 from pfs.mount.mountpoint import MountPoint
-from pfs.runtime.waiting import Signal
+from pfs.runtime.waiting import Signal, cancel_timer
+
+_PATIENT_SECONDS = 3.0
+_LAST_CHANCE_SECONDS = 0.5
+_log = Logger()
 
 
 async def serve(
@@ -33,8 +41,12 @@ async def serve(
         try:
             await finished.until(lambda: outcomes)
         except CancelledError:
-            raise Cancelled("interrupted before everything was written back") from None
+            outcomes.insert(
+                0, Failure(Cancelled("interrupted; some changes were not written back"))
+            )
     if outcomes[0] is not None:
+        with suppress(PFSError):
+            await timed(volume, volume.close(), _LAST_CHANCE_SECONDS)
         outcomes[0].raiseException()
 
 
@@ -72,4 +84,15 @@ class _Mount:
             try:
                 await self._worker.run(self._point.detach)
             finally:
-                await filesystem.stop()
+                await self._stop(filesystem)
+
+    async def _stop(self, filesystem: FileSystem) -> None:
+        def explain() -> None:
+            why = printable(self._volume.trouble())
+            _log.warn("Still writing back (Ctrl-C gives up): {why}", why=why)
+
+        timer = self._volume.runtime.call_later(_PATIENT_SECONDS, explain)
+        try:
+            await filesystem.stop()
+        finally:
+            cancel_timer(timer)

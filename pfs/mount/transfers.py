@@ -7,12 +7,12 @@ from pfs.client.volume import Handle, Volume, timed
 from pfs.core.errors import NoSpace, Unsupported, VersionChanged
 from pfs.core.inode import Condition
 from pfs.mount import kernel
-from pfs.mount.coherence import KernelCache
+from pfs.mount.coherence import KernelCache, Node
 from pfs.mount.device import Request
 from pfs.mount.dispatch import Answer, Handler
 from pfs.mount.kernel import BYPASSES_PAGES, SIZE_OUT, TRANSFER_IN, Opcode
 from pfs.mount.opening import OpenFile, OpenFiles
-from pfs.mount.privileges import drop_privileges
+from pfs.mount.set_id import clear_set_id
 from pfs.wire.metadata.admin import GetUsage
 from pfs.wire.metadata.names import Attributes
 
@@ -62,7 +62,7 @@ class Transfers:
         opened = self._open[number]
         if (
             flags & _NEEDS_CARE
-            or not opened.node.unprivileged
+            or (how & kernel.WRITE_KILL_SUIDGID and not opened.node.plain)
             or not opened.handle.write_cached(offset, request.data)
         ):
             return self._write_slowly(request, opened, request.data.tobytes())
@@ -76,8 +76,8 @@ class Transfers:
         handle = opened.handle
         if how & kernel.WRITE_FROM_MAPPING:
             flags = 0
-        elif not opened.node.unprivileged:
-            await self._drop_privileges(request, opened, bool(how & kernel.WRITE_KILL_SUIDGID))
+        elif how & kernel.WRITE_KILL_SUIDGID and not opened.node.plain:
+            await self._clear_set_id(request, opened.node)
         try:
             if flags & os.O_APPEND:
                 # The kernel's offset is only where it believes the end to be.
@@ -120,15 +120,16 @@ class Transfers:
         await opened.pages.until_dropped()
         return reply
 
-    async def _drop_privileges(self, request: Request, opened: OpenFile, set_id_too: bool) -> None:
-        file, node = opened.handle.file, opened.node
-        node.unprivileged = True  # First, so that a recall which overtakes the answer undoes it.
+    async def _clear_set_id(self, request: Request, node: Node) -> None:
+        node.plain = True  # First, so that a recall which overtakes the answer undoes it.
         try:
-            inode = await drop_privileges(self._volume, file, request.gid, set_id_too)
+            inode = await self._volume.describe(request.file)
         except BaseException:
-            node.unprivileged = False
+            node.plain = False
             raise
-        node.unprivileged &= not inode.mode & _SET_ID
+        if inode.mode & _SET_ID:
+            node.plain = False
+            await clear_set_id(self._volume, inode, request.gid)
 
     async def _fsync(self, request: Request) -> bytes:
         await self._open[kernel.NUMBER.unpack_from(request.body)[0]].handle.fsync()

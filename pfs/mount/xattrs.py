@@ -1,4 +1,4 @@
-"""Extended attributes. Access control lists are refused, since nothing would enforce them."""
+"""Extended attributes. Access lists and capabilities are refused: nothing would honour them."""
 
 import os
 
@@ -56,8 +56,8 @@ class Xattrs:
 
 
 def _supported(name: bytes) -> bytes:
-    if not name.startswith(_NAMESPACES):
-        raise Unsupported("an attribute's name must start with user., trusted. or security.")
+    if not name.startswith(_NAMESPACES) or name == b"security.capability":
+        raise Unsupported("the mount keeps no such attribute")
     return name
 
 

@@ -70,6 +70,19 @@ def test_without_data_servers_fsync_and_close_fail_and_so_does_the_mount(small_c
     assert "not written back" in a.log().splitlines()[-1]
 
 
+def test_a_second_signal_gives_up_on_writing_back(small_cluster, mount):
+    a = mount(small_cluster, "a", timeout="10m")
+    file = os.open(a / "f", os.O_CREAT | os.O_WRONLY)
+    small_cluster.kill("data-1")
+    os.write(file, b"never stored")
+    a.process.send_signal(signal.SIGINT)
+    eventually(lambda: "Still writing back" in a.log())
+    assert a.end(signal.SIGINT) == 1
+    assert "not written back" in a.log().splitlines()[-1]
+    with fails_with(errno.ENOTCONN):
+        os.close(file)
+
+
 @needs_root
 def test_a_full_disk(make_cluster, mount):
     cluster = make_cluster(start=False, data_servers=1, tls=False)

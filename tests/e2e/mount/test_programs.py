@@ -3,6 +3,7 @@
 import os
 import random
 import stat
+import time
 from functools import partial
 from pathlib import Path
 
@@ -36,6 +37,7 @@ def test_the_size_never_goes_back_while_the_folder_is_listed(a, b):
         [size] = [entry.stat().st_size for entry in os.scandir(folder)]
         assert size >= largest[folder]
         largest[folder] = size
+        time.sleep(0.01)
 
     with meanwhile(partial(list_folder, a), partial(list_folder, b)):
         for record in range(5000):

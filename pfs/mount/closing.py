@@ -1,0 +1,88 @@
+"""Closes handles in the background, since no program waits for the kernel's RELEASE.
+
+Opening for writing and closing cost a durable commit each. So a file that is written again and
+again, as by `echo >>` in a loop, keeps its handle for a moment in case it is wanted once more.
+"""
+
+from attrs import frozen
+from twisted.logger import Logger
+
+from pfs.client.volume import Handle, Volume, timed
+from pfs.core.errors import PFSError
+from pfs.core.names import printable
+from pfs.mount.locks import HeldLocks
+from pfs.runtime.interface import Timer
+from pfs.runtime.waiting import Signal, Tasks
+
+LINGER_SECONDS = 0.1
+_log = Logger()
+
+
+@frozen
+class _Spare:
+    handle: Handle
+    expiry: Timer
+
+
+class Closer:
+    def __init__(self, volume: Volume, locks: HeldLocks) -> None:
+        self._volume = volume
+        self._locks = locks
+        self._tasks = Tasks()
+        self._spares: dict[int, _Spare] = {}
+        self._closing: dict[int, int] = {}
+        self._closed = Signal()
+        self._unreported: PFSError | None = None
+
+    def close(self, handle: Handle) -> None:
+        self._closing[handle.file] = self._closing.get(handle.file, 0) + 1
+        self._tasks.spawn(self._close(handle))
+
+    def close_unless_wanted(self, handle: Handle) -> None:
+        """For a writable handle that has been flushed."""
+        file = handle.file
+        if file in self._spares or self._locks.any_through(handle):
+            self.close(handle)
+        else:
+            expiry = self._volume.runtime.call_later(
+                LINGER_SECONDS, lambda: self.close(self._spares.pop(file).handle)
+            )
+            self._spares[file] = _Spare(handle, expiry)
+
+    def take_spare(self, file: int) -> Handle | None:
+        spare = self._spares.pop(file, None)
+        if spare is None:
+            return None
+        spare.expiry.cancel()
+        return spare.handle
+
+    async def until_closed(self, file: int) -> None:
+        while file in self._closing:
+            await self._closed.wait()
+
+    async def finish(self) -> None:
+        """Raises any error in writing back that no program was left to hear of."""
+        for handle in filter(None, map(self.take_spare, list(self._spares))):
+            self.close(handle)
+        try:
+            await timed(self._volume, self._closed.until(lambda: not self._closing))
+            if self._unreported is not None:
+                raise self._unreported
+        except PFSError as error:
+            raise type(error)(f"some changes were not written back: {error.message}") from None
+
+    async def _close(self, handle: Handle) -> None:
+        try:
+            try:
+                await self._locks.release_handle(handle)
+            finally:
+                await handle.close()
+        except PFSError as error:
+            if handle.writable:
+                self._unreported = error
+            _log.error("A file failed as it was closed: {why}", why=printable(error.message))
+        finally:
+            self._closing[handle.file] -= 1
+            if not self._closing[handle.file]:
+                del self._closing[handle.file]
+            self._closed.fire()
