@@ -161,6 +161,28 @@ def test_random_work_with_kills_and_a_restart_of_the_servers(cluster, live):
     eventually(found, 60, "the folders to agree, with every line")
 
 
+def test_a_restored_cluster_deletes_nothing_and_gets_back_what_it_lacks(make_cluster, live, tmp_path):
+    cluster = make_cluster(data_servers=1, meta={"lease": "2s"})
+    a, b = live(cluster, "a", "b")
+    (a / "early").write_bytes(b"in the backup")
+    b.shows("early", b"in the backup")
+    cluster.run("backup", tmp_path / "backup")
+    for folder, other in (a, b), (b, a):
+        (folder / folder.top.name).write_bytes(b"later")
+        other.shows(folder.top.name, b"later")
+    b.kill()
+    cluster.stop("meta")
+    cluster.run("restore", "--replace", tmp_path / "backup")
+    cluster.start("meta")
+    eventually(lambda: "sent b" in a.log())
+    b.start()
+    eventually(lambda: "restored" in b.log())
+    for folder in a, b:
+        folder.wait_up_to_date()
+        assert tree(folder.top) == {"early": b"in the backup", "a": b"later", "b": b"later"}
+    assert cluster.run("cat", f"{a.remote}/b").stdout == "later"
+
+
 def test_the_service_catches_up_after_more_events_than_the_kernel_keeps(
     shared_cluster, live, tmp_path
 ):
