@@ -5,6 +5,7 @@ import os
 import posixpath
 import shutil
 import stat
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,8 @@ _READS_AT_ONCE = 16
 
 _clients: dict[ClientConfig, blocking.Client] = {}
 """fsspec makes an instance for each thread. They share a session and its cache."""
+_connecting: dict[int, threading.Lock] = {}
+"""By process, since a fork may copy a lock that is held."""
 
 
 class _Surroundings:
@@ -59,12 +62,13 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     @property
     def _client(self) -> blocking.Client:
-        # If two threads race, the client that loses is closed as garbage.
-        found = _clients.get(self._config)
-        # Workers share the configuration, and only one process can own an offline directory.
-        return found or _clients.setdefault(
-            self._config, blocking.Client(Path(self._config_path), None, "if free")
-        )
+        if (found := _clients.get(self._config)) is not None:
+            return found
+        with _connecting.setdefault(os.getpid(), threading.Lock()):
+            if self._config not in _clients:
+                # Workers share the configuration, and only one can own an offline directory.
+                _clients[self._config] = blocking.Client(Path(self._config_path), None, "if free")
+            return _clients[self._config]
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:

@@ -136,6 +136,13 @@ def test_a_pickled_file_system_and_file_work_in_another_process(pfs_fs, folder):
     assert pfs_fs.cat_file(f"{folder}/out") == b"0123456789"
 
 
+def test_it_works_beside_the_owner_of_an_offline_directory(shared_cluster, folder, tmp_path):
+    config = shared_cluster.client("fsspec-laptop", offline_dir=tmp_path)
+    with pfs.blocking.connect(config) as owner:
+        fsspec.filesystem("pfs", config=config).pipe_file(f"{folder}/f", b"beside")
+        assert owner.fetch(f"{folder}/f") == b"beside"
+
+
 def test_partitioned_parquet(pfs_fs, folder, shared_cluster, monkeypatch):
     monkeypatch.setenv("PFS_CONFIG", str(shared_cluster.config))
     frame = pandas.DataFrame({"n": range(30_000), "part": ["a", "b", "c"] * 10_000})
