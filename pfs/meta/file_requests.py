@@ -47,7 +47,7 @@ class FileRequests:
                 problem = errors.IsADirectory if inode.is_directory else errors.Invalid
                 raise problem("only a regular file can be opened")
             if inode.fault:
-                raise errors.PFSError(f"{inode.fault}; delete or replace it, or restore again")
+                raise errors.PFSError(f"{inode.fault}; delete it, or store it again")
             # Writing it unchanged recalls the size that others have cached.
             (tx.put if request.write else tx.show)(inode)
             return inode.id

@@ -10,7 +10,7 @@ from pfs.core.inode import Inode
 from pfs.core.recipe import Recipe
 from pfs.meta.backup.adoption import adopt
 from pfs.meta.backup.format import verify
-from pfs.wire.metadata.admin import ReadBackup
+from pfs.wire.metadata.admin import Drain, ReadBackup
 from pfs.wire.metadata.names import Attributes
 from pfs.wire.orders import FoundSlot
 from tests.simulation.cluster import SimCluster
@@ -22,7 +22,7 @@ OLD, NEW = Random(0).randbytes(5000), Random(1).randbytes(7000)
 
 @pytest.fixture
 def cluster():
-    with SimCluster(lease=LEASE, repair_after=2 * LEASE) as cluster:
+    with SimCluster(lease=LEASE) as cluster:
         yield cluster
 
 
@@ -60,7 +60,7 @@ def test_files_come_out_as_they_are_now_or_as_an_error(cluster, tree, copies):
         tree.edit(path, 100, (b"end", 3000))
         assert Tree(cluster).fetch(path) == content[:100] + bytes(2900) + b"end"
     for path in ("/deleted", "/replaced"):
-        with pytest.raises(errors.Missing):
+        with pytest.raises(errors.PFSError, match="deleted or replaced after the backup"):
             tree.fetch(path)
         assert any(f"{path} cannot be read" in line for line in cluster.log)
         tree.delete(path)
@@ -118,10 +118,8 @@ def test_a_copy_that_went_stale_after_the_backup_is_never_read(cluster, tree):
     tree.store("/three", OLD, copies=3)
     backup = take_backup(cluster)
     cluster.crash("data-1")
-    cluster.crash("meta-1")
-    cluster.restart("meta-1")
     for path in ("/two", "/three"):
-        tree.edit(path, (NEW, 0))
+        tree.edit(path, (OLD[::-1], 0))
     restore(cluster, backup)
     with pytest.raises(errors.PFSError, match="needs data server data-1"):
         tree.listdir("/")
@@ -129,13 +127,30 @@ def test_a_copy_that_went_stale_after_the_backup_is_never_read(cluster, tree):
     cluster.until(lambda: cluster.node("data-1").serving)
     cluster.advance(LEASE)
     for _ in range(3):
-        assert Tree(cluster).fetch("/three") == NEW
-    try:
-        assert tree.fetch("/two") == NEW  # If repair had made a third copy, that decided.
-    except errors.PFSError as error:
-        assert "none is known to be right" in error.message
+        assert Tree(cluster).fetch("/three") == OLD[::-1]
+    with pytest.raises(errors.PFSError, match="none is known to be right"):
+        tree.fetch("/two")
+    slots = all_slots(cluster)
+    cluster.advance(5 * LEASE)
+    assert cluster.status().repair.unreadable_paths == (b"/two",)
+    assert all_slots(cluster) == slots
     tree.store("/two", OLD)
     assert tree.fetch("/two") == OLD
+
+
+def test_slots_that_were_moved_after_the_backup_are_found(cluster, tree):
+    for copies in (1, 2):
+        tree.store(f"/{copies}", OLD, copies=copies)
+    backup = take_backup(cluster)
+    cluster.add_data_server()
+    cluster.advance(LEASE)
+    cluster.ask(Drain("data-1"))
+    cluster.until(lambda: not cluster.slots("data-1"))
+    tree.edit("/2", (NEW, 0))
+    restore(cluster, backup)
+    assert (tree.fetch("/1"), tree.fetch("/2")) == (OLD, NEW)
+    cluster.advance(5 * LEASE)
+    assert cluster.status().healthy
 
 
 def test_a_lost_disk_costs_only_the_files_that_had_no_other_copy(cluster, tree):
@@ -189,8 +204,8 @@ def test_every_flipped_bit_and_every_cut_is_noticed(cluster, tree):
         verify(io.BytesIO(backup.replace(b"backup 1", b"backup 2")), "it")
 
 
-def copy(digest, prepared=-1, generation=0):
-    return FoundSlot(9, 0, generation, prepared, 100, digest)
+def copy(digest, prepared=-1, generation=0, length=100):
+    return FoundSlot(9, 0, generation, prepared, length, digest)
 
 
 @pytest.mark.parametrize(
@@ -198,8 +213,12 @@ def copy(digest, prepared=-1, generation=0):
     [
         pytest.param({3: copy(b"a", 8)}, [1, 2, 3], (3,), id="moved"),
         pytest.param({3: copy(b"a", 8)}, [1, 3], None, id="its source may be away"),
-        pytest.param({1: copy(b"a"), 3: copy(b"half", 8)}, [1, 2, 3], (1,), id="filling"),
-        pytest.param({1: copy(b"a"), 2: copy(b"half", 8)}, [1, 2], (1,), id="prepared again"),
+        pytest.param({1: copy(b"a"), 3: copy(b"half", 8, 0, 50)}, [1, 3], (1,), id="filling"),
+        pytest.param({1: copy(b"a"), 3: copy(b"b", 8)}, [1, 3], None, id="filling or newer"),
+        pytest.param(
+            {3: copy(b"b", 8), 1: copy(b"a"), 2: copy(b"a")}, [1, 2, 3], (1, 2), id="unanimous"
+        ),
+        pytest.param({1: copy(b"a"), 2: copy(b"ab", length=200)}, [1, 2], (2,), id="appended to"),
         pytest.param({1: copy(b"a"), 2: copy(b"b")}, [1, 2], None, id="one is stale"),
         pytest.param(
             {1: copy(b"a"), 2: copy(b"b"), 3: copy(b"b", 8)}, [1, 2, 3], (2, 3), id="outvoted"

@@ -3,9 +3,10 @@
 Since the backup, a slot may have been written, trimmed, deleted or copied elsewhere, and any copy
 may have gone stale. No disk says which. So:
 
+- Generation and, within one, length only rise. A copy that is behind in these is stale.
 - A copy that was good in the backup, and has not been prepared since, was whole at some time.
-  Any other may be half filled, unless it agrees with such a one, or all of those were deleted.
-- Among these, the highest generation counts, and then what most copies agree on.
+  Any other may be half filled, unless a second agrees with it, or all of those were deleted.
+- Where copies differ, all the good ones of the backup decide if they agree, and else a majority.
 - Where that does not decide, nothing is guessed and nothing is touched: the file gets a fault.
 """
 
@@ -22,6 +23,7 @@ Copies = Mapping[int, FoundSlot]
 
 _AMBIGUOUS = "its copies have differed since the backup, and none is known to be right"
 _ABSENT = "a data server that holds part of it was away when the backup was restored"
+_DELETED = "it was deleted or replaced after the backup that was restored"
 _HALF_TRIMMED = "it was being truncated when the metadata was lost"
 
 
@@ -41,6 +43,8 @@ def adopt(inode: Inode, found: Mapping[int, Copies], present: Collection[int]) -
     except _Fault as fault:
         return evolve(inode, fault=str(fault))
     states = {slot: found[slot][servers[0]] for slot, servers in enumerate(chosen) if servers}
+    if inode.written and not states:
+        return evolve(inode, fault=_DELETED)
     generation = max([inode.generation, *(state.generation for state in states.values())])
     if any(state.generation != generation for state in states.values()):
         return evolve(inode, fault=_HALF_TRIMMED)
@@ -60,7 +64,7 @@ def adopt(inode: Inode, found: Mapping[int, Copies], present: Collection[int]) -
 def _choose(
     inode: Inode, recipe: Recipe, slot: int, copies: Copies, present: Collection[int]
 ) -> tuple[int, ...]:
-    """The servers with a good copy. None if the slot is a hole, or gone."""
+    """The servers with a good copy. Empty if the slot is a hole, or gone."""
     good = recipe.slots[slot]
     all_answered = all(server in present for server in good)
     copies = {
@@ -72,21 +76,22 @@ def _choose(
         if slot in inode.written and not all_answered:
             raise _Fault(_ABSENT)
         return ()
-    newest = max(copy.generation for copy in copies.values())
-    groups: dict[tuple[int, bytes], list[int]] = {}
+    furthest = max((copy.generation, copy.length) for copy in copies.values())
+    by_content: dict[bytes, list[int]] = {}
     for server, copy in copies.items():
-        if copy.generation == newest:
-            groups.setdefault((copy.length, copy.digest), []).append(server)
-    whole = [it for it in good if it in copies and copies[it].prepared <= recipe.epoch]
-    trusted = [group for group in groups.values() if any(it in whole for it in group)]
-    if not trusted and len(groups) == 1:
-        (group,) = groups.values()
-        if len(group) > 1 or (all_answered and not whole):
-            return tuple(group)
-    trusted.sort(key=len, reverse=True)
-    if not trusted or (len(trusted) > 1 and len(trusted[0]) == len(trusted[1])):
+        if (copy.generation, copy.length) == furthest:
+            by_content.setdefault(copy.digest, []).append(server)
+    best, *rivals = sorted(by_content.values(), key=len, reverse=True)
+    whole = {it for it in good if it in copies and copies[it].prepared <= recipe.epoch}
+    unanimous = [group for group in (best, *rivals) if whole == set(good) <= set(group)]
+    if unanimous:
+        best = unanimous[0]
+    elif rivals:
+        if len(best) == len(rivals[0]) or whole.isdisjoint(best):
+            raise _Fault(_AMBIGUOUS)
+    elif whole.isdisjoint(best) and len(best) == 1 and (whole or not all_answered):
         raise _Fault(_AMBIGUOUS if all_answered else _ABSENT)
-    return tuple(sorted(trusted[0], key=lambda it: good.index(it) if it in good else len(good)))
+    return tuple(sorted(best, key=lambda it: good.index(it) if it in good else len(good)))
 
 
 def _with_copies(

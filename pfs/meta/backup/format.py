@@ -25,8 +25,8 @@ _LENGTH = struct.Struct(">I")
 _PAGE_BYTES = 128 * KIB
 _LARGEST_PAGE = 8 * MIB
 _ROW_BYTES = 64
-# What belongs to running servers and their clients. Secrets are only here.
-_LEFT_OUT = ("leader", "epoch", "sessions", "answers", "writers", "unsettled")
+# What belongs to running servers and their clients, secrets included, or will be found out again.
+_LEFT_OUT = ("leader", "epoch", "sessions", "answers", "writers", "unsettled", "damage")
 SAVED_TABLES = tuple(table for table in schema.TABLES if table not in _LEFT_OUT)
 
 

@@ -86,7 +86,7 @@ class Survey:
         for inode, path in zip(lost, paths, strict=True):
             self._losses += 1
             if self._losses <= _NAMED_IN_THE_LOG:
-                why = inode.fault or "it was deleted or replaced after the backup, or is damaged"
+                why = inode.fault or "part of it is on no data server"
                 _log.warn("{path} cannot be read: {why}", path=printable(path), why=why)
         return inodes[-1].id
 

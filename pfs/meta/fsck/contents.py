@@ -41,6 +41,8 @@ class Contents:
         return [Finding(kind, text, file_id, path, mended) for kind, text, mended in problems]
 
     async def _problems(self, file: ActiveFile) -> list[tuple[str, str, bool]]:
+        if file.inode.fault:
+            return [("missing", file.inode.fault, False)]
         shop, problems = self._shop, []
         faults = await self._faults(file)
         left = await self._mend(file, faults) if self._repair else faults

@@ -59,7 +59,7 @@ def _report(server: Server, slots: list[_Slot], repair: bool, tx: Transaction) -
         text, deleted = f"slot {slot} on data server {server.name} belongs to no file", False
         if file > tx.tables.counter("sequence"):
             text += ", and is newer than the metadata, so it is kept"
-        elif damage.spots_of(tx, file):
+        elif damage.spots_of(tx, file) or ((inode := tx.find(file)) and inode.fault):
             text += ", and is kept while that file is damaged"
         elif deleted := repair:
             inode = tx.find(file)

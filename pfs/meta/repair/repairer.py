@@ -214,7 +214,8 @@ class Repairer:
     async def _repair(self, file_id: int) -> bool:
         shop = self._shop
         async with shop.files.use(file_id) as file:
-            if file is None:
+            # With a fault, any copy may be the one that has the newest bytes.
+            if file is None or file.inode.fault:
                 await shop.ledger.run(partial(damage.forget, file=file_id), publish=False)
                 return True
             job = Job(shop, file)

@@ -82,7 +82,9 @@ def _page(
             found.append(Case(file, has_work=True, damaged=True))
         elif inode.recipe is not None:
             unsound = sorted({server for _, server in inode.recipe.all_copies()} - sound)
-            if unsound or file in damaged or not inode.recipe.whole:
+            if inode.fault:
+                found.append(Case(file, False, unreadable=True, servers=tuple(unsound)))
+            elif unsound or file in damaged or not inode.recipe.whole:
                 found.append(_case(inode, outlook, damaged.get(file), tuple(unsound)))
     return found, last
 

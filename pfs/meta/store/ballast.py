@@ -43,14 +43,15 @@ class Ballast:
         disk = os.statvfs(self._path.parent)
         return disk.f_bavail * disk.f_frsize
 
-    def refill(self) -> bool:
-        """Whether it is whole, with two slices free beside it."""
+    def refill(self) -> int:
+        """Returns how many bytes are lacking for it to be whole, with two slices free beside it."""
         whole = _SLICES * self.slice_bytes
-        if self.free_bytes() < max(0, whole - self._held) + 2 * self.slice_bytes:
-            return False
-        if self._held < whole and allocate(self._path, whole):
+        lacking = max(0, whole - self._held) + 2 * self.slice_bytes - self.free_bytes()
+        if lacking <= 0 and self._held < whole:
+            if not allocate(self._path, whole):
+                return whole - self._held
             self._held = whole
-        return self._held >= whole
+        return max(0, lacking)
 
     def release_slice(self) -> bool:
         """False if none was left."""

@@ -15,7 +15,7 @@ _STATEMENTS = (
     "CREATE TABLE leader (stamp BIGINT NOT NULL, lease_ms BIGINT NOT NULL)",
     "CREATE TABLE epoch (number BIGINT NOT NULL"
     " CONSTRAINT another_server_has_taken_over CHECK (number >= 0))",
-    # body: the fields of `Inode` as a msgpack array. needy: its recipe is not whole.
+    # body: the fields of `Inode` as a msgpack array. needy: it lacks copies or has a fault.
     "CREATE TABLE inodes (id {key}, links BIGINT NOT NULL, needy BIGINT NOT NULL,"
     " body {bytes} NOT NULL)",
     "CREATE INDEX orphans ON inodes (id) WHERE links = 0",

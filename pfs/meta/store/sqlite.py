@@ -144,6 +144,7 @@ class _SqliteFile(SqliteDatabase):
             ballast.release_slice()
         log_bytes = ballast.slice_bytes * 3 // 4
         for pragma in (
+            f"page_size = {_PAGE_BYTES}",
             "journal_mode = WAL",
             "synchronous = FULL",
             "fullfsync = ON",
@@ -165,9 +166,11 @@ class _SqliteFile(SqliteDatabase):
 
     def has_room(self) -> bool:
         try:
-            return self._ballast.refill()
+            lacking = self._ballast.refill()
         except OSError as error:
             raise StoreFailed(f"{self._path.parent}: {error.strerror}") from None
+        # The file never shrinks: what deleting frees is inside it.
+        return not lacking or lacking <= self.query("PRAGMA freelist_count")[0][0] * _PAGE_BYTES
 
     def _make_room(self) -> bool:
         with suppress(sqlite3.Error):

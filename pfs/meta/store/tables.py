@@ -167,4 +167,4 @@ class Tables:
 
 
 def is_needy(inode: Inode) -> bool:
-    return inode.recipe is not None and not inode.recipe.whole
+    return inode.recipe is not None and (not inode.recipe.whole or bool(inode.fault))
