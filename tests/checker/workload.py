@@ -36,7 +36,7 @@ class Mix:
 
 WEIGHTS = {
     **{"read": 8, "write": 8, "append": 3, "truncate": 2, "size": 3, "fsync": 2, "reopen": 2},
-    **{"burst": 2, "names": 6, "lock": 1, "unlinked": 0.5, "scan": 2},
+    **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2},
 }
 
 
@@ -53,6 +53,7 @@ class Workload:
         self._clock = clock
         self._tags = tags
         self._handles = count(1)
+        self._offset = 0
         self.on_start = lambda: None
 
     async def run(self, steps):
@@ -110,13 +111,14 @@ class Workload:
         if kind in ("write", "append") and (tag := next(self._tags, None)) is None:
             kind = "read"
         match kind:
-            case "read" if self._random.random() < 0.3:
+            case "read" if self._random.random() < 0.2:
                 await self.read(opened, 0, 4 * self._mix.span)
             case "read":
                 await self.read(opened, offset, length)
             case "scan":
-                for step in range(3):
-                    await self.read(opened, offset + step * 100, 100)
+                for self._offset in range(offset, offset + 600, 200):
+                    await self.read(opened, self._offset, 200)
+                await self._use(opened, "write")
             case "write":
                 await self._record(kind, (offset, length, tag), write, (), opened.key)
             case "append":
@@ -132,7 +134,9 @@ class Workload:
     def _range(self):
         random, span = self._random, self._mix.span
         grain = random.choice((1, 1, 128, 512))
-        offset = random.randrange(span) // grain * grain
+        near = self._offset + random.randrange(-200, 500)
+        offset = self._offset = (near if random.random() < 0.5 else random.randrange(span)) % span
+        offset -= offset % grain
         return offset, random.randrange(span // random.choice((1, 3, 20))) // grain * grain + grain
 
     async def _unlinked(self):
@@ -175,15 +179,19 @@ class Workload:
     # Names
 
     async def _names(self):
+        for _ in range(2):
+            await self._use_a_name()
+
+    async def _use_a_name(self):
         random = self._random
         path, other = random.sample(_NAMES, 2)
         content = random.randbytes(1) * random.randrange(1, self._mix.span)
         await self.name_operation(
             *random.choice(
                 [
-                    *[("store", path, content), ("fetch", path), ("rename", path, other)] * 3,
-                    *[("stat", path), ("listdir", random.choice(FOLDERS)), ("delete", path)] * 2,
-                    *[("create", path), ("mkdir", path), ("rmdir", path)],
+                    *[("stat", path), ("listdir", random.choice(FOLDERS)), ("fetch", path)] * 3,
+                    *[("store", path, content), ("rename", path, other), ("create", path)] * 2,
+                    *[("delete", path), ("delete", path), ("mkdir", path), ("rmdir", path)],
                 ]
             )
         )

@@ -1,12 +1,12 @@
 """Each kind of machine: the production program that it runs, and what outlives that."""
 
-from pfs.meta.node import MetaNode
 from twisted.internet.defer import ensureDeferred
 from twisted.logger import Logger
 
 from pfs.client.api import Client
 from pfs.client.connecting import start_volume
 from pfs.data.server import DataServer
+from pfs.meta.node import MetaNode
 from tests.simulation.disk import Fuse, SimDisk
 from tests.simulation.world import Process
 

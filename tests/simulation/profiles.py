@@ -24,6 +24,9 @@ class Profile:
 
 SINGLE = {
     "calm": Profile(errors=False),
+    "crowded": Profile(errors=False, focus=("read", "write", "scan", "burst")),
+    "truncates": Profile(("reset_connection",), errors=False, focus=("read", "write", "truncate")),
+    "names": Profile(("reset_connection", "crash_leader"), errors=False, focus=("names",)),
     "restarts": Profile((*_BLIPS, *_RESTARTS), errors=False),
     "clients": Profile((*_BLIPS, *_CLIENTS)),
     "network": Profile((*_BLIPS, *_CLIENTS, *_NETWORK, *_RESTARTS)),
