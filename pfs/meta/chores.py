@@ -1,6 +1,6 @@
 """Delivers the trims and deletions that the store owes a data server, whenever it is there."""
 
-from pfs.core.errors import PFSError
+from pfs.core.errors import Damaged, Missing, PFSError
 from pfs.meta.ledger import Ledger
 from pfs.meta.roster import Server
 from pfs.meta.store.database import Row
@@ -22,8 +22,10 @@ async def deliver_chores(ledger: Ledger, server: Server, peer: Peer) -> None:
         server.has_chores = False
         try:
             await _deliver_batch(ledger, server, peer)
-        except PFSError:
+            server.fails_chores = False
+        except PFSError as error:
             server.has_chores = True
+            server.fails_chores = isinstance(error, Damaged | Missing)
             await backoff.pause()
 
 

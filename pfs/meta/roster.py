@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 MEMBER, REPLACED = "member", "replaced"
 DRAINING, DRAINED, REMOVED = "draining", "drained", "removed"
-_ON_RETURN = {REPLACED: MEMBER, REMOVED: DRAINED}
+_ON_RETURN = {REPLACED: MEMBER, REMOVED: DRAINING}
 _log = Logger()
 
 
@@ -50,6 +50,8 @@ class Server:
     heartbeat: Heartbeat | None = None
     chores: Signal = field(factory=Signal)
     has_chores: bool = True
+    fails_chores: bool = False
+    """It runs, but its disk refused the last ones."""
 
     @property
     def host(self) -> str:

@@ -74,6 +74,16 @@ class Draining(CopiesTestCase):
         self.assertNotEqual(sim.slots("data-1"), [])
         self.assertEqual(self.fetch("/a"), data)
 
+    def test_a_server_that_was_drained_while_down_is_emptied_when_it_returns(self):
+        sim = self.start()
+        self.store("/a")
+        sim.crash("data-1")
+        sim.ask(Drain("data-1"))
+        self.until_status(lambda it: len(it.servers) == 2)
+        sim.restart("data-1")
+        self.until_status(lambda _: ("data-1", "drained") in self.states())
+        self.assertEqual(sim.slots("data-1"), [])
+
     def test_giving_a_server_up_makes_the_cluster_healthy_again(self):
         sim = self.start(repair_after=1000.0)
         data = self.store("/a")

@@ -7,8 +7,9 @@ from twisted.internet.defer import DeferredSemaphore
 from pfs.core.errors import PFSError
 from pfs.core.inode import Inode
 from pfs.core.limits import MIB
-from pfs.meta.fsck import leaks, structure
+from pfs.meta.fsck import structure
 from pfs.meta.fsck.contents import Contents
+from pfs.meta.repair import leaks
 from pfs.meta.repair.repairer import Repairer
 from pfs.meta.repair.workshop import Workshop
 from pfs.meta.roster import DRAINED

@@ -1,15 +1,17 @@
 """An administrator's changes to where copies are kept, and how servers leave the roster."""
 
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 
 from attrs import evolve
 from twisted.logger import Logger
 
 from pfs.core import limits
-from pfs.core.errors import Invalid, NoSpace, NotFound
+from pfs.core.errors import Damaged, Invalid, Missing, NoSpace, NotFound
 from pfs.core.names import printable
 from pfs.meta.placement import check_count
+from pfs.meta.repair.leaks import check_disk
 from pfs.meta.repair.survey import PAGE_FILES
 from pfs.meta.repair.workshop import Workshop
 from pfs.meta.roster import DRAINED, DRAINING, MEMBER, REPLACED, Server
@@ -97,14 +99,23 @@ class Draining:
         done = True
         for server, state in unused:
             if state == DRAINING:
-                chores = partial(_has_chores, server.id)
-                if server.up and await self._shop.ledger.run(chores, publish=False):
+                if server.peer is not None and not await self._is_swept(server):
                     done = False
                 elif await self._roster.set_state(server, DRAINED, only_from=DRAINING):
                     _log.info("Data server {name} is drained", name=server.name)
             elif server.peer is None and not server.expected:
                 await self._roster.remove(server, state)
         return done
+
+    async def _is_swept(self, server: Server) -> bool:
+        """One that was drained while it was down has missed its deletions."""
+        ledger, has_chores = self._shop.ledger, partial(_has_chores, server.id)
+        page: int | None = 0
+        # A failing disk is a reason for a drain, and must not keep it from ending.
+        with suppress(Damaged, Missing):
+            while page is not None and not await ledger.run(has_chores, publish=False):
+                _, page = await check_disk(ledger, server, page, repair=True)
+        return server.fails_chores or not await ledger.run(has_chores, publish=False)
 
 
 def _copies_asked(after: int, tx: Transaction) -> list[tuple[int, int]]:
