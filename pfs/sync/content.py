@@ -11,7 +11,7 @@ from pfs.sync.model import Local
 SMALL_BYTES = MIB
 """A file up to this size is handled in one piece."""
 
-_HASH_BYTES = 32
+HASH_BYTES = 32
 _MOST_BLOCKS = 32768
 
 
@@ -66,11 +66,11 @@ class Hasher:
 
 
 def block_hash(blocks: bytes, index: int) -> bytes:
-    return blocks[index * _HASH_BYTES : (index + 1) * _HASH_BYTES]
+    return blocks[index * HASH_BYTES : (index + 1) * HASH_BYTES]
 
 
 def changed_blocks(content: Content, old_size: int, old_blocks: bytes) -> list[int]:
-    count = len(content.blocks) // _HASH_BYTES
+    count = len(content.blocks) // HASH_BYTES
     if block_bytes(old_size) != block_bytes(content.stamp.size):
         return list(range(count))
     return [n for n in range(count) if block_hash(content.blocks, n) != block_hash(old_blocks, n)]

@@ -8,10 +8,10 @@ from pfs.client.volume import timed
 from pfs.core.errors import Busy, VersionChanged
 from pfs.core.inode import Condition
 from pfs.core.reconcile import Action
-from pfs.sync.content import Content
+from pfs.sync.content import SMALL_BYTES, Content
 from pfs.sync.desk import Desk
 from pfs.sync.folders import Folders
-from pfs.sync.model import Local, Overtaken, Record, Remote, with_executable
+from pfs.sync.model import Local, Overtaken, Record, Remote, StillWritten, with_executable
 from pfs.sync.paths import split
 from pfs.sync.plan import Step, decide, merge_attributes
 from pfs.sync.staging import Staged
@@ -69,7 +69,7 @@ class FileJob:
             return None
         if self._base is not None and self._base.vouches_for(local):
             return Content(local, self._base.digest, sure=True)
-        return await self._desk.run(partial(self._place.folder.examine, self._path))
+        return await self._desk.run(partial(self._place.folder.examine, self._path, self._patient))
 
     async def _record(self, record: Record, blocks: bytes) -> None:
         def write() -> None:
@@ -82,8 +82,6 @@ class FileJob:
     # From here to the cluster
 
     async def _send(self, content: Content, remote: Remote | None) -> None:
-        if content.has_writer and self._patient:
-            raise Overtaken("a program is still writing it")
         stamp, base = content.stamp, self._base
         mode = stamp.mode & 0o170777
         if remote is not None and base is not None and remote.kind == stamp.kind:
@@ -137,9 +135,12 @@ class FileJob:
         if content is not None:
             await self._desk.run(partial(staging.check_replaceable, self._path, content.stamp))
         if remote.has_writer and self._patient:
-            raise Overtaken("another client is still writing it")
+            raise StillWritten(remote)
         await self._folders.ensure(self._step.parent)
-        staged = await download(place, self._desk, remote)
+        if content is not None and self._base is not None and content.stamp.size > SMALL_BYTES:
+            blocks = content.blocks or await self._desk.run(partial(self._state.blocks, self._base))
+            content = evolve(content, blocks=blocks)
+        staged = await download(place, self._desk, self._path, remote, content)
         try:
             await self._use(content, staged)
         finally:

@@ -19,7 +19,7 @@ from pfs.core.names import check_name, printable, to_bytes, to_text
 from pfs.sync import system
 from pfs.sync.content import SMALL_BYTES, Content, Hasher, block_bytes, block_hash, link_digest
 from pfs.sync.ignore import IGNORE_FILE, Ignore
-from pfs.sync.model import Halt, Local, Overtaken
+from pfs.sync.model import Halt, Local, Overtaken, StillWritten
 from pfs.sync.paths import STATE_NAME, join, split
 from pfs.sync.state import State
 
@@ -203,11 +203,13 @@ class Folder:
 
     # Content
 
-    def examine(self, path: bytes) -> Content:
+    def examine(self, path: bytes, patient: bool = False) -> Content:
         with self.at(path) as (folder, name):
-            return self.examine_at(folder, name, keep=True)
+            return self.examine_at(folder, name, keep=True, patient=patient)
 
-    def examine_at(self, folder: int, name: bytes, keep: bool = False) -> Content:
+    def examine_at(
+        self, folder: int, name: bytes, keep: bool = False, patient: bool = False
+    ) -> Content:
         """Read a file or link that holds still meanwhile. `keep`: it may get a record."""
         stamp = system.stamp(folder, name)[0]
         sure = self._is_past(stamp.changed_ns)
@@ -221,6 +223,8 @@ class Folder:
         with closing(os.open(name, OPEN_FILE, dir_fd=folder)) as descriptor:
             # A write that is under way, or one through a mapping, can leave the stamp as it is.
             has_writer = system.has_writer(descriptor)
+            if has_writer and patient:
+                raise StillWritten(stamp)
             hasher, chunk, offset = Hasher(stamp.size), b"", 0
             while True:
                 wanted = min(SMALL_BYTES, stamp.size - offset)

@@ -12,6 +12,10 @@ class Overtaken(Exception):
     """Something changed, or is in use, since it was looked at. The path is looked at again."""
 
 
+class StillWritten(Exception):
+    """A file's writer has not closed it. The argument is what was seen of the file."""
+
+
 class Halt(Exception):
     """Going on could do harm, so sync stops."""
 

@@ -37,6 +37,11 @@ class Step:
     """Why it could not be made."""
     failed_within: bool = False
 
+    def fail(self) -> None:
+        above = self.parent
+        while above is not None:
+            above.failed_within, above = True, above.parent
+
     @property
     def may_delete(self) -> bool:
         return self.base is not None and (self.local is None) != (self.remote is None)

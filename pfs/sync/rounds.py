@@ -15,7 +15,7 @@ from pfs.sync.desk import Desk
 from pfs.sync.files import FileJob
 from pfs.sync.folders import Blocked, Folders
 from pfs.sync.jobs import Jobs
-from pfs.sync.model import Overtaken, View
+from pfs.sync.model import Overtaken, StillWritten, View
 from pfs.sync.moves import Move, find_moves
 from pfs.sync.paths import TOP, ancestors, enclosing
 from pfs.sync.plan import Step, Task, plan
@@ -133,10 +133,7 @@ class Rounds:
         await for_each(moves, partial(attempt, self._folders.move))
 
     def _start(self, steps: list[Step], survey: Survey) -> None:
-        def is_seen(path: bytes) -> bool:
-            looked_at = path in survey.looked_at or enclosing(path, survey.whole) is not None
-            return looked_at and enclosing(path, survey.held) is None
-
+        is_seen = survey.has_seen
         stepping = {step.path for step in steps} | survey.vanished | set(survey.skipped)
         self.troubles.clear_where(lambda path: path not in stepping and is_seen(path))
         self._failed_moves = {
@@ -176,10 +173,12 @@ class Rounds:
             pass
         except CancelledError:
             raise
+        except StillWritten as error:
+            step.fail()
+            seconds = self.troubles.add_writer(step.path, error.args, self._now())
+            self._agenda.add(step.path, Why.LOOK, self._now() + seconds)
         except (Overtaken, OSError) as error:
-            above = step.parent
-            while above is not None:
-                above.failed_within, above = True, above.parent
+            step.fail()
             if isinstance(error, errors.TimedOut) and not self._live:
                 self._fail(error)
             why = error.strerror if isinstance(error, OSError) else None
@@ -191,7 +190,9 @@ class Rounds:
 
     async def _carry_out(self, step: Step, desk: Desk) -> None:
         place = self._place
-        job = FileJob(place, self._folders, step, desk, self.troubles.is_patient(step.path))
+        job = FileJob(
+            place, self._folders, step, desk, self.troubles.is_patient(step.path, self._now())
+        )
         if step.task is Task.FILE:
             await job.run()
         elif step.task is Task.FORGET:

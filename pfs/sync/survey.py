@@ -47,7 +47,7 @@ class Survey:
         """Paths that were looked at with all below them."""
         self.shallow: set[bytes] = set()
         """Folders whose deep look must wait for jobs. The paths named within them need not."""
-        self.looked_at: set[bytes] = set()
+        self._asked: set[bytes] = set()
         self._folder = folder
         self._remote = remote
         self._desk = desk
@@ -65,6 +65,10 @@ class Survey:
                 break
         await self._desk.run(self._finish)
 
+    def has_seen(self, path: bytes) -> bool:
+        asked = path in self._asked or enclosing(path, self.whole) is not None
+        return asked and enclosing(path, self.held) is None
+
     async def _look(self, paths: Iterable[bytes], deep: Collection[bytes]) -> None:
         wanted = set()
         for path in paths:
@@ -74,9 +78,10 @@ class Survey:
             elif enclosing(path, self.whole) is None:
                 wanted.add(path)
                 wanted.update(ancestors(path))
-        for _, group in groupby(sorted(sorted(wanted - self.looked_at), key=depth), depth):
+        wanted -= self._asked
+        self._asked |= wanted
+        for _, group in groupby(sorted(sorted(wanted), key=depth), depth):
             level = [path for path in group if self._is_reached(path)]
-            self.looked_at.update(level)
             await self._desk.run(partial(self._look_locally, level))
             await for_each(level, self._look_remotely)
             await self._expand([path for path in level if self._needs_whole(path, path in deep)])
@@ -85,7 +90,8 @@ class Survey:
         if path == TOP:
             return True
         above = parent(path)
-        return (above == TOP or above in self.view.base) and not any(
+        record = self.view.base.get(above)
+        return (above == TOP or (record is not None and record.local.is_folder)) and not any(
             enclosing(above, left) is not None for left in (self.whole, *self._left_out())
         )
 
@@ -219,8 +225,7 @@ class Survey:
             if enclosing(path, left_out) is not None:
                 view.drop(path)
         for path, offer in state.offers().items():
-            seen = path in self.looked_at or enclosing(path, self.whole) is not None
-            if seen and enclosing(path, left_out) is None:
+            if self.has_seen(path) and enclosing(path, left_out) is None:
                 self._settle_offer(path, offer, view.remote.get(path))
 
     def _settle_offer(self, path: bytes, offer: Record, remote: Remote | None) -> None:

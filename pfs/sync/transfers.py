@@ -10,7 +10,8 @@ from attrs import frozen
 
 from pfs.client import transfer
 from pfs.client.paths import own_identity
-from pfs.client.volume import Draft, NewFile, StoreOptions, timed
+from pfs.client.volume import NewFile, StoreOptions, timed
+from pfs.client.whole_file import OnlineDraft
 from pfs.core.errors import Gone, NotFound, VersionChanged
 from pfs.core.inode import Condition
 from pfs.core.names import to_bytes
@@ -18,6 +19,7 @@ from pfs.sync.content import SMALL_BYTES, Content, block_bytes, changed_blocks
 from pfs.sync.desk import Desk
 from pfs.sync.ignore import LINK_DRAFT_PREFIX
 from pfs.sync.model import Overtaken, Record, Remote
+from pfs.sync.patching import ATTRIBUTE, open_patched, summary
 from pfs.sync.paths import split
 from pfs.sync.staging import Staged
 from pfs.sync.workplace import Workplace
@@ -67,12 +69,16 @@ class Upload:
                 self.place.moved_bytes(sent=len(content.data))
             else:
                 await self._write_blocks(draft, changed)
+                hashes = summary(draft.file, volume.meta.session, content.blocks)
+                await timed(volume, volume.set_xattr(draft.file, ATTRIBUTE, hashes))
             finishing = draft.finish(condition, content.checksum, content.stamp.modified_ns, note)
             return Remote.of(await timed(volume, finishing))
         finally:
             draft.abort()
 
-    async def _begin(self, remote: Remote | None, old_blocks: bytes) -> tuple[Draft, list[int]]:
+    async def _begin(
+        self, remote: Remote | None, old_blocks: bytes
+    ) -> tuple[OnlineDraft, list[int]]:
         """A draft, and the blocks in which it differs from the content."""
         volume, name, size = self.place.volume, split(self.path)[1], self.content.stamp.size
         options = partial(StoreOptions, own_identity(), self.mode & 0o7777, wait=False)
@@ -95,7 +101,7 @@ class Upload:
                 return draft, changed
         return await timed(volume, volume.begin_store(self.folder, name, options())), everything
 
-    async def _write_blocks(self, draft: Draft, changed: list[int]) -> None:
+    async def _write_blocks(self, draft: OnlineDraft, changed: list[int]) -> None:
         block = block_bytes(self.content.stamp.size)
         for run in _runs(changed, max(1, 4 * SMALL_BYTES // block)):
             reading = partial(self.place.folder.read_blocks, self.path, self.content, run)
@@ -134,7 +140,9 @@ def _runs(indexes: list[int], longest: int) -> Iterator[range]:
         yield run
 
 
-async def download(place: Workplace, desk: Desk, seen: Remote) -> Staged:
+async def download(
+    place: Workplace, desk: Desk, path: bytes, seen: Remote, local: Content | None
+) -> Staged:
     """The file's present version, which may be later than the one that was seen."""
     volume, staging = place.volume, place.staging
     if seen.is_link:
@@ -142,14 +150,13 @@ async def download(place: Workplace, desk: Desk, seen: Remote) -> Staged:
         staged = staging.begin(seen)
         await desk.run(partial(staging.write, staged, inode.target, True))
         return staged
-    snapshot = await timed(volume, volume.snapshot(seen.file))
+    snapshot = await open_patched(place, desk, seen.file, path, local)
     staged = staging.begin(Remote.of(snapshot.inode))
     size, written, tail = snapshot.inode.size, 0, b""
 
     async def sink(chunk: bytes) -> None:
         nonlocal written, tail
         written += len(chunk)
-        place.moved_bytes(received=len(chunk))
         if written == size:
             tail = chunk  # Written once the file is no longer held still.
         else:

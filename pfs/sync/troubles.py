@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from attrs import define
+
 from pfs.sync.workplace import Listener
 
 _FIRST_SECONDS = 0.05
@@ -9,6 +11,15 @@ _QUIET_ATTEMPTS = 7
 """These take about six seconds in all."""
 _LONGEST_PASSING_SECONDS = 5.0
 _LONGEST_SECONDS = 60.0
+_STILL_SECONDS = 3.0
+_WRITER_SECONDS = 60.0
+
+
+@define
+class _Wait:
+    began: float
+    changed: float
+    seen: object
 
 
 class Troubles:
@@ -17,9 +28,21 @@ class Troubles:
         self._listener = listener
         self._keeps_trying = keeps_trying
         self._attempts: dict[bytes, int] = {}
+        self._writers: dict[bytes, _Wait] = {}
 
-    def is_patient(self, path: bytes) -> bool:
-        return self._keeps_trying and self._attempts.get(path, 0) < _QUIET_ATTEMPTS - 1
+    def is_patient(self, path: bytes, now: float) -> bool:
+        """Whether a file that is open for writing is still left to its writer."""
+        wait = self._writers.get(path)
+        return self._keeps_trying and (
+            wait is None or now < min(wait.changed + _STILL_SECONDS, wait.began + _WRITER_SECONDS)
+        )
+
+    def add_writer(self, path: bytes, seen: object, now: float) -> float:
+        """Seconds until the next attempt. Closing the file usually brings one sooner."""
+        wait = self._writers.setdefault(path, _Wait(now, now, seen))
+        if wait.seen != seen:
+            wait.changed, wait.seen = now, seen
+        return min(1.0, _FIRST_SECONDS + now - wait.began)
 
     def add(self, path: bytes, why: str, passing: bool) -> float | None:
         """Seconds until the next attempt, or None if there is to be none."""
@@ -36,8 +59,9 @@ class Troubles:
 
     def clear(self, path: bytes) -> None:
         self._attempts.pop(path, None)
+        self._writers.pop(path, None)
         self.reported.pop(path, None)
 
     def clear_where(self, is_over: Callable[[bytes], bool]) -> None:
-        for path in list(filter(is_over, self._attempts)):
+        for path in list(filter(is_over, [*self._attempts, *self._writers])):
             self.clear(path)

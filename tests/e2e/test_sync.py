@@ -119,14 +119,20 @@ def test_an_editors_save_is_one_version_and_never_a_moment_without_the_file(shar
         (a / "f").write_bytes(content)
         (a / "f~").unlink()
 
-    for save, content in (by_rename, b"1"), (by_backup, b"2"):
+    def slowly(content):
+        with (a / "f").open("wb", buffering=0) as file:
+            for byte in content:
+                time.sleep(0.1)
+                file.write(bytes([byte]))
+
+    for save, content in (slowly, b"0123456789"), (by_rename, b"1"), (by_backup, b"2"):
         save(content)
         deadline = time.monotonic() + 30
         while (b / "f").read_bytes() != content:
             assert time.monotonic() < deadline
             time.sleep(0.001)
     a.wait_up_to_date()
-    assert [line for line in a.log().splitlines() if line.endswith(" f")] == ["sent f"] * 3
+    assert [line for line in a.log().splitlines() if line.endswith(" f")] == ["sent f"] * 4
     eventually(lambda: tree(b.top) == {"f": b"2"})
 
 
@@ -161,7 +167,9 @@ def test_random_work_with_kills_and_a_restart_of_the_servers(cluster, live):
     eventually(found, 60, "the folders to agree, with every line")
 
 
-def test_a_restored_cluster_deletes_nothing_and_gets_back_what_it_lacks(make_cluster, live, tmp_path):
+def test_a_restored_cluster_deletes_nothing_and_gets_back_what_it_lacks(
+    make_cluster, live, tmp_path
+):
     cluster = make_cluster(data_servers=1, meta={"lease": "2s"})
     a, b = live(cluster, "a", "b")
     (a / "early").write_bytes(b"in the backup")

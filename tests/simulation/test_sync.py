@@ -77,7 +77,20 @@ class ContentTests(SyncTestCase):
             folder.write("f", content)
             folder.sync()
             self.assertEqual(folder.sent, 64 * KIB + blocks - 1)
+            other = self.b if folder is self.a else self.a
+            other.sync()
+            self.assertEqual(other.received, folder.sent)
             self.assertEqual(self.settle(), {"f": content})
+
+    def test_a_large_file_that_was_written_in_place_is_not_patched_by_old_hashes(self):
+        content = Random(1).randbytes(2 * MIB)
+        self.share(f=content)
+        client = self.sim.client()
+        file = self.sim.run(client.open("/shared/f", "r+"))
+        self.sim.run(file.pwrite(b"new", 0))
+        self.sim.run(file.close())
+        self.sim.run(client.checksum("/shared/f"))
+        self.assertEqual(self.settle(), {"f": b"new" + content[3:]})
 
     def test_equal_content_is_not_sent_again(self):
         self.share(f=b"same")

@@ -1,4 +1,4 @@
-"""A busy client shares the reactor with its callbacks, at a cost that does not grow with waiters."""
+"""A busy client shares the reactor with its callbacks, however many calls wait."""
 
 from pfs.runtime.waiting import gather
 from tests.simulation.cluster import SimTestCase
