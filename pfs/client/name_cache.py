@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from attrs import define, field
 
 from pfs.core.inode import Entry, Inode
+from pfs.runtime.waiting import Signal
 
 _NODE_WEIGHT = 4
 _MOST_WEIGHT = 300_000
@@ -23,6 +24,8 @@ class Node:
     """Whether size, times and version are covered too."""
     entries: dict[bytes, Entry | None] = field(factory=dict)
     complete: bool = False
+    paging: Signal | None = None
+    """Set while a page of its listing is fetched ahead of lookups."""
     xattrs: dict[bytes, bytes] | None = None
     misses: int = 0
     """Lookups in this directory that had to ask."""

@@ -12,6 +12,7 @@ from pfs.client.volume import NewFile, Observer
 from pfs.core import errors, limits
 from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.names import check_name
+from pfs.runtime.waiting import Signal
 from pfs.wire.messages import Request
 from pfs.wire.metadata import names
 from pfs.wire.metadata.files import Changed, Described
@@ -73,6 +74,9 @@ class Namespace:
         check_name(name)
         if node is not None and node.complete:
             return None
+        if node is not None and node.paging is not None:
+            await node.paging.wait()
+            return await self.lookup(directory, name)
         if node is not None:
             node.misses += 1
             if node.misses % _MISSES_A_PAGE == 0:
@@ -90,11 +94,16 @@ class Namespace:
     async def _look_ahead(self, directory: int, node: Node) -> None:
         """Whoever looks up many names in a directory that nobody else changes will want more."""
         since, after = self.cache.tick, node.listed_to
-        page = await self._link.call(names.List(directory, after, describe=True))
-        if self.cache.get(directory) is node and node.listed_to == after:
-            self.cache.add_page(directory, since, page.entries, last=not page.more)
-        for described in page.inodes:
-            self._keep(described, since)
+        paged = node.paging = Signal()
+        try:
+            page = await self._link.call(names.List(directory, after, describe=True))
+            if self.cache.get(directory) is node and node.listed_to == after:
+                self.cache.add_page(directory, since, page.entries, last=not page.more)
+            for described in page.inodes:
+                self._keep(described, since)
+        finally:
+            node.paging = None
+            paged.fire()
 
     def covered(self, file: int) -> Inode | None:
         node = self._cached(file)

@@ -73,7 +73,8 @@ class SessionEvents:
 
     async def _orphaned(self, request: callback.Orphaned) -> None:
         await self._after(request.after)
-        self._table.orphaned(request.file)
+        for file in request.files:
+            self._table.orphaned(file)
 
     def _move_feed(self) -> None:
         self.feed_moves += 1

@@ -36,6 +36,7 @@ class Changes:
         suspended: tuple[int, ...] = (),
         then: Callable[[Transaction, int], object] | None = None,
         grows: bool = False,
+        reads_only: bool = False,
     ) -> Changed:
         answers: list[Changed] = []
 
@@ -52,7 +53,9 @@ class Changes:
             inodes = (tx.shown | tx.changed).values()
             answers.append(Changed(file, tuple(self._files.describe(it, caller) for it in inodes)))
 
-        await self._ledger.run(
-            recorded, caller, once.suspended if once else suspended, answer, grows
-        )
+        if reads_only:
+            await self._ledger.read(work, caller, answer)
+        else:
+            spared = once.suspended if once else suspended
+            await self._ledger.run(recorded, caller, spared, answer, grows)
         return answers[0]

@@ -82,7 +82,9 @@ class FileRequests:
                 handle.writing |= write
                 handle.marked |= write
 
-        changed = await self._changes.make(caller, once, marked, suspended, attach, grows=new)
+        changed = await self._changes.make(
+            caller, once, marked, suspended, attach, grows=new, reads_only=not write
+        )
         file = files.handle(caller, changed.file).file
         grant = file.grant(caller, write, file.tokens.grant_if_free(session.id, write))
         return Changed(changed.file, changed.inodes, grant)

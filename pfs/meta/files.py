@@ -42,6 +42,7 @@ class Files:
         self._doomed: dict[int, bool] = {}
         self._being_purged: dict[int, bool] = {}
         self._doomed_changed = Signal()
+        self._orphans: dict[Session, list[int]] = {}
 
     # Coming and going
 
@@ -133,8 +134,15 @@ class Files:
                 notices += [_tell_recipe(session, file) for session in sessions]
             for session in sessions if before.links and not inode.links else ():
                 if caller is None or session is not caller.session:
-                    self._tasks.spawn(session.tell(partial(_orphaned, file.id)))
+                    self._orphans.setdefault(session, []).append(file.id)
+                    if len(self._orphans[session]) == 1:
+                        self._tasks.spawn(self._tell_orphans(session))
         return notices
+
+    async def _tell_orphans(self, session: Session) -> None:
+        await sleep(self._runtime, _PURGE_DELAY_SECONDS)
+        files = tuple(self._orphans.pop(session))
+        await session.tell(lambda link: Orphaned(files, link.grants))
 
     def describe(self, inode: Inode, caller: Attachment) -> Described:
         """Call this in the store's order."""
@@ -171,7 +179,7 @@ class Files:
             self.tidy(file)
 
         file.pending_reports += 1
-        self._ledger.must(record, recorded, caller, suspended)
+        self._ledger.must(record, recorded, caller, suspended, can_wait=caller is None)
         if closes:
             self.stop_writing(handle)
 
@@ -273,10 +281,6 @@ class Files:
 def _purge(doomed: list[tuple[int, bool]], tx: Transaction) -> None:
     for file, reported in doomed:
         content.purge(tx, file, reported)
-
-
-def _orphaned(file: int, link: Attachment) -> Orphaned:
-    return Orphaned(file, link.grants)
 
 
 async def _tell_recipe(session: Session, file: ActiveFile) -> None:

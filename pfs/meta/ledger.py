@@ -16,7 +16,8 @@ from twisted.python.failure import Failure
 from pfs.meta.session import Attachment
 from pfs.meta.store.queue import Job, StoreQueue
 from pfs.meta.store.transaction import Transaction
-from pfs.runtime.waiting import Signal, Tasks, gather
+from pfs.runtime.interface import Runtime
+from pfs.runtime.waiting import Signal, Tasks, gather, sleep
 from pfs.wire.callback import Recall
 
 T = TypeVar("T")
@@ -44,9 +45,11 @@ class Ledger:
     """Told of each change in order. Returns what else must be heard before it is answered."""
 
     def __init__(
-        self, queue: StoreQueue, tasks: Tasks, failed: Callable[[Failure], object]
+        self, runtime: Runtime, queue: StoreQueue, tasks: Tasks, failed: Callable[[Failure], object]
     ) -> None:
+        self._runtime = runtime
         self._queue = queue
+        self._outbox: dict[Attachment, tuple[dict[int, None], _Publication]] = {}
         self._tasks = tasks
         self._failed = failed
         self._holders: OrderedDict[int, dict[Attachment, None]] = OrderedDict()
@@ -67,9 +70,39 @@ class Ledger:
 
         The server's own work may pass `publish=False`, to go on as soon as the commit is done.
         """
+        answer: Deferred[T] = _Uncancellable()
+        self._queue.submit(
+            Job(work, self._finisher(answer, caller, suspended, then, publish), grows)
+        )
+        return answer
+
+    def read(
+        self,
+        work: Callable[[Transaction], T],
+        caller: Attachment,
+        then: Callable[[Transaction, T], Any] | None = None,
+        before_reports: bool = False,
+    ) -> Deferred[T]:
+        """Like `run`, but often without the store's thread.
+
+        With `before_reports` it may miss reports that files still count as pending.
+        """
+        answer: Deferred[T] = _Uncancellable()
+        job = Job(work, self._finisher(answer, caller, (), then, publish=True))
+        if not self._queue.answer_from_memory(job, before_reports):
+            self._queue.submit(job)
+        return answer
+
+    def _finisher(
+        self,
+        answer: Deferred[T],
+        caller: Attachment | None,
+        suspended: tuple[int, ...],
+        then: Callable[[Transaction, T], Any] | None,
+        publish: bool,
+    ) -> Callable[[Transaction, Any], None]:
         if caller is not None:
             caller.check()
-        answer: Deferred[T] = _Uncancellable()
 
         def done(tx: Transaction, outcome: Any) -> None:
             failed = isinstance(outcome, Exception)
@@ -78,7 +111,8 @@ class Ledger:
             if then is not None and not failed:
                 then(tx, outcome)
             earlier = [self._pending[it] for it in tx.seen if it in self._pending]
-            notices += self._recalls(tx.changed, caller, suspended)
+            if tx.changed:
+                earlier += self._recall(tx.changed, caller, suspended)
             if caller is not None and not failed:
                 self._grant(caller, [*tx.shown, *tx.changed])
             finish = answer.errback if failed else answer.callback
@@ -89,8 +123,7 @@ class Ledger:
                     return
             finish(outcome)
 
-        self._queue.submit(Job(work, done, grows))
-        return answer
+        return done
 
     def must(
         self,
@@ -98,17 +131,20 @@ class Ledger:
         then: Callable[[Transaction, T], Any] | None = None,
         caller: Attachment | None = None,
         suspended: tuple[int, ...] = (),
+        can_wait: bool = False,
     ) -> None:
         """For a change that memory already reflects: if it fails, the server starts afresh."""
-        self.run(work, caller, suspended, then, publish=False).addErrback(self._failed)
+        answer: Deferred[T] = Deferred()
+        done = self._finisher(answer.addErrback(self._failed), caller, suspended, then, False)
+        self._queue.submit(Job(work, done, can_wait=can_wait))
 
     async def all_published(self) -> None:
         await self._after(list(self._pending.values()))
 
-    def _recalls(
+    def _recall(
         self, files: Iterable[int], caller: Attachment | None = None, spared: tuple[int, ...] = ()
-    ) -> list[Notice]:
-        recalled: dict[Attachment, list[int]] = {}
+    ) -> list[_Publication]:
+        recalled: dict[Attachment, _Publication] = {}
         for file in files:
             holders = self._holders.pop(file, ())
             self._token_count -= len(holders)
@@ -116,8 +152,24 @@ class Ledger:
                 if holder.session.attachment is holder and not (
                     holder is caller and file in spared
                 ):
-                    recalled.setdefault(holder, []).append(file)
-        return [_recall(holder, tuple(ids)) for holder, ids in recalled.items()]
+                    recalled[holder] = self._recall_soon(holder, file)
+        return list(recalled.values())
+
+    def _recall_soon(self, holder: Attachment, file: int) -> _Publication:
+        """All that one commit takes from a client goes in one message."""
+        if holder not in self._outbox:
+            self._outbox[holder] = {}, _Publication()
+            self._tasks.spawn(self._send_recall(holder))
+        files, heard = self._outbox[holder]
+        files[file] = None
+        return heard
+
+    async def _send_recall(self, holder: Attachment) -> None:
+        await sleep(self._runtime, 0)
+        files, heard = self._outbox.pop(holder)
+        if holder.session.attachment is holder:
+            await holder.session.tell(lambda _: Recall(tuple(files)))
+        self._finish(heard)
 
     def _grant(self, caller: Attachment, files: list[int]) -> None:
         if self._token_count > _MOST_NAME_TOKENS:
@@ -125,7 +177,7 @@ class Ledger:
                 file for file, _ in zip(self._holders, range(_RECALLED_FOR_ROOM), strict=False)
             ]
             earlier = [self._pending[file] for file in oldest if file in self._pending]
-            self._publish(oldest, earlier, self._recalls(oldest))
+            self._publish(oldest, earlier + self._recall(oldest), [])
         for file in files:
             holders = self._holders.get(file)
             if holders is None:
@@ -146,27 +198,27 @@ class Ledger:
         self._pending.update(dict.fromkeys(files, publication))
 
         async def publish() -> None:
-            await gather([*notices, self._after(earlier)])
-            publication.done = True
+            if notices:
+                await gather(notices)
+            await self._after(earlier)
             for file in files:
                 if self._pending.get(file) is publication:
                     del self._pending[file]
-            # Each may wake the next, and a long chain must not nest that many calls.
-            self._finished.append(publication)
-            if len(self._finished) == 1:
-                while self._finished:
-                    self._finished[0].changed.fire()
-                    self._finished.popleft()
+            self._finish(publication)
 
         self._tasks.spawn(publish())
         return publication
+
+    def _finish(self, publication: _Publication) -> None:
+        publication.done = True
+        # Each may wake the next, and a long chain must not nest that many calls.
+        self._finished.append(publication)
+        if len(self._finished) == 1:
+            while self._finished:
+                self._finished[0].changed.fire()
+                self._finished.popleft()
 
     async def _after(self, publications: list[_Publication]) -> None:
         for publication in publications:
             if not publication.done:
                 await publication.changed.wait()
-
-
-async def _recall(holder: Attachment, files: tuple[int, ...]) -> None:
-    if holder.session.attachment is holder:
-        await holder.session.tell(lambda _: Recall(files))

@@ -51,7 +51,7 @@ class NameRequests:
             if file:
                 found.append(self._files.describe(tx.shown[file], caller))
 
-        await self._ledger.run(find, caller, then=describe)
+        await self._ledger.read(find, caller, describe, before_reports=True)
         return found[0] if found else None
 
     async def list_directory(self, caller: Attachment, request: names.List) -> names.Listing:
@@ -201,7 +201,7 @@ class NameRequests:
         return changed
 
     async def _occupant(self, caller: Attachment, directory: int, name: bytes) -> Inode | None:
-        return await self._ledger.run(lambda tx: tree.find_child(tx, directory, name), caller)
+        return await self._ledger.read(lambda tx: tree.find_child(tx, directory, name), caller)
 
     def _refuse_if_written(self, caller: Attachment, inode: Inode | None) -> None:
         file = self._files.active.get(inode.id) if inode else None

@@ -79,7 +79,7 @@ class MetaServer:
         self.requests: Counter[str] = Counter()
         self.tasks = tasks = Tasks()
         self._queue = StoreQueue(runtime, worker, tables, failed)
-        self.ledger = ledger = Ledger(self._queue, tasks, failed)
+        self.ledger = ledger = Ledger(runtime, self._queue, tasks, failed)
         self.files = files = Files(runtime, ledger, tasks)
         self.roster = roster = Roster(runtime, ledger, settings.lease)
         self.settler = Settler(runtime, ledger, files, roster, tasks)

@@ -34,7 +34,8 @@ class Sizes:
                 while file.unsettled and not file.blocked:
                     await file.changed.wait()
                 if file.blocked:
-                    return described
+                    # Every live writer has reported by now, though not before the read above.
+                    return (await self._read(caller, file_id))[0]
                 continue
             writers, reported = file.tokens.writers(), file.size
             try:
@@ -65,7 +66,10 @@ class Sizes:
             described = self._files.describe(tx.shown[file_id], caller)
             found.append((described, file, file.tokens.turnover if file else 0))
 
-        await self._ledger.run(lambda tx: tx.show(tx.inode(file_id)), caller, then=note)
+        # Whoever holds every byte is owed the version that goes with them.
+        file, session = self._files.active.get(file_id), caller.session.id
+        lags = bool(file and file.tokens.writers() and not file.tokens.holds_whole(session))
+        await self._ledger.read(lambda tx: tx.show(tx.inode(file_id)), caller, note, lags)
         return found[0]
 
     async def _ask(self, file: ActiveFile, writer: int) -> CachedSize:

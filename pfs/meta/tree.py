@@ -7,7 +7,7 @@ from contextlib import suppress
 from attrs import evolve
 
 from pfs.core import errors, limits
-from pfs.core.inode import ROOT, Condition, Inode
+from pfs.core.inode import ROOT, Condition, Entry, Inode
 from pfs.core.names import check_name, conflict_name, to_bytes
 from pfs.core.recipe import Recipe
 from pfs.meta.store.transaction import Transaction
@@ -103,15 +103,8 @@ def new_inode(
 
 
 def add_name(tx: Transaction, directory: int, name: bytes, inode: Inode, changed: int = 0) -> None:
-    tx.tables.execute(
-        "INSERT INTO entries VALUES (?, ?, ?, ?, ?) ON CONFLICT (directory, name) DO UPDATE"
-        " SET file = excluded.file, kind = excluded.kind, changed = excluded.changed",
-        directory,
-        name,
-        inode.id,
-        stat.S_IFMT(inode.mode),
-        changed or tx.next_in_feed(),
-    )
+    entry = Entry(name, inode.id, stat.S_IFMT(inode.mode))
+    tx.tables.put_entry(directory, entry, changed or tx.next_in_feed())
     _touch_directory(tx, directory, +inode.is_directory)
 
 
@@ -119,7 +112,7 @@ def _drop_name(tx: Transaction, directory: int, name: bytes, inode: Inode) -> in
     changed, tables = tx.next_in_feed(), tx.tables
     tombstone = changed, directory, inode.id, tables.path(directory, name), tx.now_ns
     tables.execute("INSERT INTO tombstones VALUES (?, ?, ?, ?, ?)", *tombstone)
-    tables.execute("DELETE FROM entries WHERE directory = ? AND name = ?", directory, name)
+    tables.delete_entry(directory, name)
     _touch_directory(tx, directory, -inode.is_directory)
     return changed
 

@@ -63,9 +63,9 @@ class NewRecipe(Request[None]):
 @CALLBACK.request(META_SERVERS)
 @frozen
 class Orphaned(Request[None]):
-    """The file has lost its last name. Release it as soon as it is not open."""
+    """These files have lost their last name. Release each as soon as it is not open."""
 
-    file: int
+    files: tuple[int, ...]
     after: int
 
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -79,6 +80,7 @@ def main():
     parser.add_argument("--only", default=",".join(WORKLOADS), help="workloads")
     parser.add_argument("--out", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     systems = options.systems.split(",")
     results = {name: [] for name in systems}
     options.out.mkdir(parents=True, exist_ok=True)

@@ -59,7 +59,7 @@ def files(cluster):
 
 
 def directory(cluster):
-    return grow_names(cluster, (1000, 100_000), 100_000)
+    return grow_names(cluster, (25_000, 100_000), 100_000)
 
 
 async def ranges(cluster):

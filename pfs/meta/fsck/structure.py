@@ -10,7 +10,7 @@ A repair deletes no file: one without a path gets a name in /lost+found.
 import stat
 from collections.abc import Iterator
 
-from pfs.core.inode import ROOT, Inode
+from pfs.core.inode import ROOT, Entry, Inode
 from pfs.meta import tree
 from pfs.meta.store.transaction import Transaction
 from pfs.wire.metadata.fsck import Finding
@@ -65,8 +65,8 @@ def _check_name(tx: Transaction, place: Place, file: int, kind: int, repair: boo
         problem = "the name leads to no file"
     elif kind != stat.S_IFMT(inode.mode):
         if repair:
-            statement = "UPDATE entries SET kind = ? WHERE directory = ? AND name = ?"
-            tx.tables.execute(statement, stat.S_IFMT(inode.mode), *place)
+            entry = Entry(place[1], file, stat.S_IFMT(inode.mode))
+            tx.tables.put_entry(place[0], entry, tx.next_in_feed())
             tx.put(holder)
         return "its directory lists it as another kind of file"
     else:
@@ -77,7 +77,7 @@ def _check_name(tx: Transaction, place: Place, file: int, kind: int, repair: boo
 
 
 def _remove_name(tx: Transaction, place: Place, is_directory: bool) -> None:
-    tx.tables.execute("DELETE FROM entries WHERE directory = ? AND name = ?", *place)
+    tx.tables.delete_entry(*place)
     tx.tables.directory_moved()
     holder = tx.find(place[0])
     if holder is not None and holder.is_directory and holder.links:

@@ -10,11 +10,13 @@ from twisted.python.failure import Failure
 
 from pfs.core.errors import NoSpace, PFSError
 from pfs.meta.store.database import DISK_FULL, StoreFailed, Undone
-from pfs.meta.store.tables import Tables
+from pfs.meta.store.tables import NotCached, Tables
 from pfs.meta.store.transaction import Transaction
-from pfs.runtime.interface import Runtime, Worker
+from pfs.runtime.interface import Runtime, Timer, Worker
+from pfs.runtime.waiting import cancel_timer
 
 _LARGEST_BATCH = 256
+_LINGER_SECONDS = 0.02
 
 
 @define
@@ -25,6 +27,8 @@ class Job:
     """Called on the reactor, in order, with the result or the exception, once that is durable."""
     grows: bool = False
     """Refused while the disk is nearly full."""
+    can_wait: bool = False
+    """Nobody waits for it, so it may linger until another job needs a commit."""
 
 
 Outcomes = list[tuple[Transaction, Any]]
@@ -41,21 +45,46 @@ class StoreQueue:
         self._waiting: deque[Job] = deque()
         self._busy = False
         self._stopped = False
+        self._lingering: Timer | None = None
 
     def submit(self, job: Job) -> None:
         self._waiting.append(job)
+        if not job.can_wait:
+            self._start_soon()
+        elif self._lingering is None and not (self._busy or self._stopped):
+            self._lingering = self._runtime.call_later(_LINGER_SECONDS, self._start_soon)
+
+    def answer_from_memory(self, job: Job, overtakes: bool) -> bool:
+        """Run a job that only reads, at once, if that needs neither the database nor a wait.
+
+        One that `overtakes` does not mind coming before the jobs that linger.
+        """
+        if self._busy or self._stopped or (self._waiting and not overtakes):
+            return False
+        self._tables.cached_only = True
+        try:
+            outcome = self._run_one(job, 0)
+        except NotCached:
+            return False
+        finally:
+            self._tables.cached_only = False
+        job.done(*outcome)
+        return True
+
+    def _start_soon(self) -> None:
         if not (self._busy or self._stopped):
+            cancel_timer(self._lingering)
+            self._busy, self._lingering = True, None
             # At the end of this turn, so that all that it brings share one commit.
-            self._busy = True
             self._runtime.call_later(0, self._start_batch)
 
     def stop(self) -> None:
         """No job is answered from now on."""
         self._stopped = True
+        cancel_timer(self._lingering)
 
     def _start_batch(self) -> None:
-        self._busy = bool(self._waiting) and not self._stopped
-        if not self._busy:
+        if self._stopped:
             return
         batch = [self._waiting.popleft() for _ in range(min(len(self._waiting), _LARGEST_BATCH))]
         now_ns = self._runtime.wall_ns()
@@ -66,7 +95,12 @@ class StoreQueue:
         for job, (transaction, outcome) in zip(batch, outcomes, strict=True):
             if not self._stopped:
                 job.done(transaction, outcome)
-        self._start_batch()
+        if any(not job.can_wait for job in self._waiting):
+            self._start_batch()
+            return
+        self._busy = False
+        if self._waiting and not self._stopped:
+            self._lingering = self._runtime.call_later(_LINGER_SECONDS, self._start_soon)
 
     def _run(self, batch: list[Job], now_ns: int) -> Outcomes:
         try:

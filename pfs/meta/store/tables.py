@@ -8,6 +8,7 @@ from pfs.meta.store.codec import decode_inode, encode_inode
 from pfs.meta.store.database import Database, Row
 
 _CACHED_INODES = 50_000
+_CACHED_ENTRIES = 50_000
 _CACHED_PATHS = 10_000
 _COUNTERS = (
     *("sequence", "last_session", "last_server", "files", "horizon", "lease_ms"),
@@ -20,6 +21,10 @@ _COUNTERS = (
 _CHECK_EPOCH = "UPDATE epoch SET number = CASE WHEN number = ? THEN number ELSE -1 END"
 
 
+class NotCached(Exception):
+    """The database was needed on a thread that must not block."""
+
+
 class Tables:
     """A transaction begins with the first write. Inodes and counters are written at its end."""
 
@@ -27,7 +32,10 @@ class Tables:
         self.database = database
         self.epoch = epoch
         self.writes = 0
+        self.cached_only = False
+        """Set while the reactor's thread borrows these tables from an idle store."""
         self._begun = False
+        self._entries: OrderedDict[tuple[int, bytes], Entry] = OrderedDict()
         self._inodes: OrderedDict[int, Inode] = OrderedDict()
         self._unsaved: dict[int, Inode] = {}
         self._paths: dict[int, bytes] = {}
@@ -35,6 +43,8 @@ class Tables:
         self._unsaved_counters: dict[str, None] = {}
 
     def query(self, statement: str, *parameters: object) -> list[Row]:
+        if self.cached_only:
+            raise NotCached
         return self.database.query(statement, parameters)
 
     def execute(self, statement: str, *parameters: object) -> None:
@@ -42,6 +52,8 @@ class Tables:
         self.database.execute(statement, parameters)
 
     def _begin(self) -> None:
+        if self.cached_only:
+            raise NotCached
         self.writes += 1
         if not self._begun:
             self._begun = True
@@ -64,7 +76,7 @@ class Tables:
 
     def rollback(self) -> None:
         self._begun = False
-        for cache in (self._inodes, self._unsaved, self._paths, self._counters):
+        for cache in (self._inodes, self._unsaved, self._entries, self._paths, self._counters):
             cache.clear()
         self._unsaved_counters.clear()
         self.database.rollback()
@@ -128,10 +140,32 @@ class Tables:
     # Names
 
     def entry(self, directory: int, name: bytes) -> Entry | None:
-        statement = "SELECT file, kind FROM entries WHERE directory = ? AND name = ?"
-        for file, kind in self.query(statement, directory, name):
-            return Entry(name, file, kind)
-        return None
+        entry = self._entries.get((directory, name))
+        if entry is None:
+            statement = "SELECT file, kind FROM entries WHERE directory = ? AND name = ?"
+            for file, kind in self.query(statement, directory, name):
+                entry = Entry(name, file, kind)
+        if entry is not None:
+            self._remember_entry(directory, entry)
+        return entry
+
+    def put_entry(self, directory: int, entry: Entry, changed: int) -> None:
+        self.execute(
+            "INSERT INTO entries VALUES (?, ?, ?, ?, ?) ON CONFLICT (directory, name) DO UPDATE"
+            " SET file = excluded.file, kind = excluded.kind, changed = excluded.changed",
+            *(directory, entry.name, entry.file, entry.kind, changed),
+        )
+        self._remember_entry(directory, entry)
+
+    def delete_entry(self, directory: int, name: bytes) -> None:
+        self.execute("DELETE FROM entries WHERE directory = ? AND name = ?", directory, name)
+        self._entries.pop((directory, name), None)
+
+    def _remember_entry(self, directory: int, entry: Entry) -> None:
+        self._entries[directory, entry.name] = entry
+        self._entries.move_to_end((directory, entry.name))
+        if len(self._entries) > _CACHED_ENTRIES:
+            self._entries.popitem(last=False)
 
     def entries(self, directory: int, after: bytes, limit: int) -> list[Entry]:
         rows = self.query(
