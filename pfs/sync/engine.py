@@ -14,6 +14,7 @@ from pfs.sync.desk import Desk
 from pfs.sync.kept import Kept
 from pfs.sync.paths import TOP
 from pfs.sync.rounds import Restored, Rounds
+from pfs.sync.transfers import remove_link_draft
 from pfs.sync.workplace import Workplace
 from pfs.wire.metadata.feed import RecordConflict
 from pfs.wire.metadata.names import ConflictNote
@@ -59,6 +60,9 @@ class Engine:
             self._cursor = await self._desk.run(partial(self._state.fact, "cursor"))
             for path in await self._desk.run(self._state.unfinished):
                 self._agenda.add(path, Why.DEEP)
+            for path, offer in (await self._desk.run(self._state.offers)).items():
+                if offer.local.is_link:
+                    await self._patiently(remove_link_draft(self._place, path))
             await self._loop()
             return self._rounds.troubles.reported
         finally:

@@ -12,7 +12,7 @@ from pfs.client import transfer
 from pfs.client.paths import own_identity
 from pfs.client.volume import NewFile, StoreOptions, timed
 from pfs.client.whole_file import OnlineDraft
-from pfs.core.errors import Gone, NotFound, VersionChanged
+from pfs.core.errors import Gone, NotFound, ReadOnly, VersionChanged
 from pfs.core.inode import Condition
 from pfs.core.names import to_bytes
 from pfs.sync.content import SMALL_BYTES, Content, block_bytes, changed_blocks
@@ -110,23 +110,31 @@ class Upload:
             self.place.moved_bytes(sent=len(data))
 
     async def _link(self, condition: Condition) -> Remote:
-        volume, folder, name = self.place.volume, self.folder, split(self.path)[1]
+        """It is made at the top, where one that a crash leaves keeps no folder from going."""
+        place, volume = self.place, self.place.volume
+        draft = place.remote.top.file, _link_draft(place, self.path)
         new = NewFile(stat.S_IFLNK | 0o777, own_identity(), target=self.content.data or b"")
-        mark = sha256(to_bytes(self.place.key) + name).hexdigest()[:24]
-        draft = LINK_DRAFT_PREFIX + mark.encode()
-        with suppress(NotFound):
-            await timed(volume, volume.remove(folder, draft, is_directory=False))
-        file = await timed(volume, volume.make(folder, draft, new))
         try:
+            file = await timed(volume, volume.make(*draft, new))
             times = Attributes(modified_ns=self.content.stamp.modified_ns)
             await timed(volume, volume.set_attributes(file, times))
             made = Remote.of(await timed(volume, volume.stat(file)))
-            await timed(volume, volume.rename(folder, draft, folder, name, condition=condition))
+            name = split(self.path)[1]
+            await timed(volume, volume.rename(*draft, self.folder, name, condition=condition))
         except OSError:
-            with suppress(NotFound, Gone):
-                await timed(volume, volume.remove(folder, draft, is_directory=False))
+            await remove_link_draft(place, self.path)
             raise
         return made
+
+
+def _link_draft(place: Workplace, path: bytes) -> bytes:
+    return LINK_DRAFT_PREFIX + sha256(to_bytes(place.key) + path).hexdigest()[:24].encode()
+
+
+async def remove_link_draft(place: Workplace, path: bytes) -> None:
+    volume, top = place.volume, place.remote.top.file
+    with suppress(NotFound, Gone, ReadOnly):
+        await timed(volume, volume.remove(top, _link_draft(place, path), is_directory=False))
 
 
 def _runs(indexes: list[int], longest: int) -> Iterator[range]:

@@ -4,6 +4,7 @@ import os
 import shutil
 import stat
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from twisted.internet.defer import ensureDeferred
@@ -11,6 +12,8 @@ from twisted.internet.defer import ensureDeferred
 from pfs.core.settings import ClientSettings
 from pfs.sync import opening, system
 from pfs.sync import session as session_module
+from pfs.sync import watcher as watcher_module
+from pfs.sync.agenda import Why
 from pfs.sync.session import Pairing, Session
 from pfs.sync.state import State
 from tests.simulation.cluster import SimTestCase
@@ -35,6 +38,32 @@ def tree(top):
     return found
 
 
+class LateWatcher:
+    """Stands in for the kernel's events: names what differs, some time after it is prompted."""
+
+    def __init__(self, node, on_news):
+        self._node, self._process, self._on_news = node, node.process, on_news
+        self._stamps = {}
+        node.watcher = self
+
+    def start(self):
+        self.take()
+
+    def stop(self):
+        self._node.watcher = None
+
+    def prompt(self):
+        self._process.call_later(self._process.random.choice([0.001, 0.02, 0.5]), self._on_news)
+
+    def take(self):
+        before, self._stamps = self._stamps, {}
+        for path, content in self._node.tree().items():
+            info = (self._node / path).lstat()
+            self._stamps[path] = info.st_ino, content, content == FOLDER or info.st_mtime_ns
+        differing = {path for path, _ in before.items() ^ self._stamps.items()}
+        return [(os.fsencode(path), Why.SCAN) for path in sorted(differing)]
+
+
 class SyncNode(Node):
     """A machine with one folder. It is also the listener of its sync."""
 
@@ -47,6 +76,7 @@ class SyncNode(Node):
         self.fuse = None
         """How many more steps on the local disk it lives to take."""
         self.opened = []
+        self.watcher = None
         self._cluster = cluster
         self._memory = home / "memory"
 
@@ -54,16 +84,15 @@ class SyncNode(Node):
         self.process = Process(self.machine)
         self.process.owner = self
 
-    def begin(self):
-        """Start `sync --once`."""
+    def begin(self, live=False):
         self.crash()
         self.start()
         self.changes, self.notes, self.sent, self.received = [], [], 0, 0
         pairing = Pairing(os.fsencode(self.top), self.remote, self.keep_seconds, self._memory)
         network = self._network.interface(self.process)
-        self.started = ensureDeferred(
-            Session(self.process, network, self.settings, pairing, self).run()
-        )
+        from_thread = partial(self.process.call_later, 0) if live else None
+        session = Session(self.process, network, self.settings, pairing, self, from_thread)
+        self.started = ensureDeferred(session.run())
         self._network.wake()
         return self.started
 
@@ -91,6 +120,11 @@ class SyncNode(Node):
     def changed(self, what, path):
         self.changes.append(f"{what} {os.fsdecode(path)}")
         self._cluster.note(f"sync has {self.changes[-1]}")
+        self.prompt()
+
+    def prompt(self):
+        if self.watcher is not None:
+            self.watcher.prompt()
 
     def failed(self, path, why):
         self.notes.append(why)
@@ -135,6 +169,7 @@ class SyncTestCase(SimTestCase):
         self.a, self.b = self.add_folder("a"), self.add_folder("b")
         for owner, name in (opening, "open_folder"), (session_module, "Staging"):
             self.patch(owner, name, self._noting(getattr(owner, name)))
+        self.patch(watcher_module, "Watcher", lambda _, news: LateWatcher(self._running(), news))
         for owner, name in _DISK_STEPS:
             self.patch(owner, name, self._fused(getattr(owner, name)))
 
@@ -194,7 +229,8 @@ class SyncTestCase(SimTestCase):
             folder.sync()
         for folder in folders:
             self.assertEqual(folder.sync(), [])
-            self.assertEqual(folder.tree(), folders[0].tree())
+            apart = folder.tree().items() ^ folders[0].tree().items()
+            self.assertFalse(apart, "\n".join([f"{folder.name} differs", *self.sim.log]))
             self.assertEqual(os.listdir(folder / ".pfs/tmp"), [])
         return folders[0].tree()
 

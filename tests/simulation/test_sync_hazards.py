@@ -7,7 +7,12 @@ import sqlite3
 from contextlib import closing
 
 import pfs
+from pfs.client import namespace
+from pfs.client.online import OnlineVolume
+from pfs.client.paths import own_identity, resolve
+from pfs.client.volume import NewFile
 from pfs.core.limits import MIB
+from pfs.meta import tree as meta_tree
 from pfs.sync import folder as folder_module
 from pfs.sync import system
 from pfs.sync.folder import Folder
@@ -167,6 +172,13 @@ class KillTests(SyncTestCase):
             (self.home / "away").rename(self.b / name)
             self.assertEqual(self.sync_both(), {name: b"bbb"})
 
+    def test_a_link_that_was_being_sent_leaves_nothing_behind(self):
+        (self.b / "link").symlink_to("target")
+        self.before(OnlineVolume, "set_attributes", lambda: self.b.process.kill())
+        self.assertIsNone(self.b.attempt())
+        self.b.sync()
+        self.assertEqual(self.sim.run(self.sim.client().listdir("/shared")), ["link"])
+
     def test_an_edit_of_what_was_received_is_no_conflict(self):
         def prepare(name):
             self.a.write(name, b"aaa")
@@ -239,6 +251,18 @@ class RefusalTests(SyncTestCase):
         self.sim.advance(1)
         self.b.top = self.a.top
         self.assertIn("another sync is running", self.refusal(self.b))
+
+    def test_no_name_from_the_server_leads_outside(self):
+        self.share(f=b"data")
+        client = self.sim.client()
+        for module in meta_tree, namespace:
+            self.patch(module, "check_name", lambda name: None)
+        volume = self.sim.node(client).volume
+        shared = self.sim.run(resolve(volume, b"/shared")).file
+        self.sim.run(volume.make(shared, b"..", NewFile(0o40755, own_identity())))
+        self.assertIn("impossible path", self.refusal(self.a))
+        self.a.delete(".pfs/state.db")
+        self.assertIn("cannot be the name", self.refusal(self.a))
 
     def test_a_remote_pfs_folder_is_never_written_here(self):
         self.share(d__f=b"data")

@@ -1,7 +1,7 @@
 """Random work in three folders, with syncs that overlap and are killed.
 
 Every content is unique, and may vanish only if a user overwrote or deleted it.
-SYNC_SEEDS=first:last runs other seeds.
+Odd seeds sync live, and even ones with --once. SYNC_SEEDS=first:end runs other seeds.
 """
 
 import os
@@ -60,21 +60,31 @@ class RandomTests(SyncTestCase):
     def lost_edits(self, seed):
         random = Random(seed)
         folders = self.a, self.b, self.add_folder("c")
+        live = bool(seed % 2)
         users = Users(random, self.sim.note)
         self.settle(*folders)
         for _ in range(70):
             folder = random.choice(folders)
             for _ in range(random.choice([0, 1, 1, 3])):
                 users.act(folder)
+                folder.prompt()
             if folder.started.called or not folder.alive:
                 if folder.alive:
                     self.sim.run(folder.started)
-                folder.begin()
-                folder.fuse = random.choice([None, None, random.randrange(25)])
+                folder.begin(live)
+                folder.fuse = random.randrange(75) if live or random.random() < 0.7 else None
                 self.sim.note(f"{folder.name}: sync, to be killed after {folder.fuse} steps")
             self.sim.advance(random.choice([0.001, 0.01, 0.03, 0.3]))
         for folder in folders:
             folder.fuse = None
+            if live and not folder.alive:
+                folder.begin(live)
+        if live:
+            self.sim.advance(30)
+            for folder in folders:
+                self.assertEqual(folder.tree(), self.a.tree(), "\n".join(self.sim.log))
+                self.assertEqual(folder.notes[-1], "up to date")
+        for folder in folders:
             folder.crash()
         for folder in folders:
             folder.sync()
@@ -86,7 +96,7 @@ class RandomTests(SyncTestCase):
             pass
 
         self.patch(FileJob, "_make_conflict_copy", nothing)
-        self.assertTrue(self.lost_edits(1)[0])
+        self.assertTrue(self.lost_edits(0)[0])
 
 
 def _test_of(seed):
