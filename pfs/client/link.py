@@ -143,7 +143,7 @@ class MetaLink:
 
     def is_out_of_reach(self) -> bool:
         """Whether every metadata server has been tried in vain."""
-        return len(self._failures) == len(self._settings.meta)
+        return self._fatal is None and len(self._failures) == len(self._settings.meta)
 
     def trouble(self) -> str | None:
         if self._ready is not None:

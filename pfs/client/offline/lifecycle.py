@@ -7,7 +7,6 @@ from pfs.client.offline.presence import Presence
 from pfs.client.volume import Reconciliation, Volume, timed
 from pfs.core.errors import Refused, TimedOut
 
-_FIRST_ANSWER_SECONDS = 3.0
 _CATCH_UP_SECONDS = 2.0
 _LOOK_SECONDS = 0.02
 
@@ -23,21 +22,17 @@ class Lifecycle:
     async def start(self, timeout: float | None) -> None:
         """Wait until connected, or until it is plain that the store must do for now."""
         presence, seconds = self._presence, timeout or self._volume.settings.timeout
-        seasoned = self._disk.store.state.cursor is not None
-        began = self._runtime.now()
+        deadline = self._runtime.now() + seconds / 2
         presence.start()
         while presence.connected is None:
-            waited, connection = self._runtime.now() - began, presence.connection
-            if presence.failure and (isinstance(presence.failure, Refused) or not seasoned):
+            if isinstance(presence.failure, Refused):
                 raise presence.failure
-            if waited > seconds and not seasoned:
-                raise TimedOut(f"gave up after {seconds:g} s: {presence.trouble()}")
+            connection = presence.connection
             absent = connection is not None and connection.online.meta.is_out_of_reach()
-            silent = waited > _FIRST_ANSWER_SECONDS and not presence.sending
-            if seasoned and (absent or silent or presence.failure or waited > seconds / 2):
-                return presence.report_problem()
+            if absent or presence.failure or self._runtime.now() > deadline:
+                presence.report_problem()
+                return
             await presence.changed.wait_at_most(self._runtime, _LOOK_SECONDS)
-        return None
 
     async def _catch_up_briefly(self) -> None:
         recorder, keeper = self._presence.connected, self._presence.keeper

@@ -16,7 +16,7 @@ from pfs.client.offline.tree import blank
 from pfs.client.unsent import Unsent
 from pfs.client.volume import Bytes, NewFile
 from pfs.core.errors import Damaged, PFSError
-from pfs.core.inode import Inode
+from pfs.core.inode import ROOT, Inode
 from pfs.core.ranges import RangeSet
 from pfs.wire.metadata.feed import Event
 from pfs.wire.metadata.names import Ownership
@@ -25,6 +25,7 @@ Overtaken = Container[int | tuple[int, bytes]]
 """Files and names of which this client has later news."""
 
 _REFETCHED_BYTES = 16 << 20
+_ROOT = NewFile(stat.S_IFDIR | 0o777, Ownership(0, 0))
 _UNKNOWN = NewFile(stat.S_IFREG | 0o600, Ownership(0, 0))
 
 
@@ -359,6 +360,8 @@ class Mirror:
     def recover(self) -> None:
         """At the start. After a crash, the last of this client's own writes may be missing here."""
         store = self._store
+        if store.find(ROOT) is None:
+            store.save(store.new(evolve(blank(_ROOT, 0), id=ROOT)))
         for node in store.select("unsettled"):
             if store.state.online and not node.edited:
                 node.suspect = True
@@ -373,8 +376,10 @@ class Mirror:
         servers: dict[int, str],
         root: Inode,
         cursor: int,
+        read_only: bool,
     ) -> None:
         store, state = self._store, self._store.state
+        state.read_only = read_only
         state.cluster, state.sessions, state.servers = cluster, session, servers
         if state.cursor is None:
             state.cursor = cursor

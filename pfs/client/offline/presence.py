@@ -23,13 +23,14 @@ from pfs.client.offline.records import PROVISIONAL, explained
 from pfs.client.offline.sender import Sender
 from pfs.client.online import OnlineVolume
 from pfs.client.volume import Observer
-from pfs.core.errors import BadHandle, NotCached, PFSError, Unreachable
+from pfs.core.errors import BadHandle, NotCached, PFSError, ReadOnly, Unreachable
 from pfs.core.inode import ROOT
 from pfs.core.names import printable
 from pfs.core.ranges import INFINITY
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
 from pfs.runtime.waiting import Signal, Tasks, gather, sleep
+from pfs.wire.metadata.feed import ForgetConflict
 from pfs.wire.metadata.sessions import GetServers
 from pfs.wire.network import Network
 
@@ -115,6 +116,8 @@ class Presence:
                     cut_off = True
                 except StartAgain:
                     pass
+            elif changes and self.disk.store.state.read_only:
+                raise ReadOnly("this client's certificate is read-only")
             elif changes and (self.sending or file in self._held_still):
                 self._waiting += 1
                 try:
@@ -260,9 +263,10 @@ class Presence:
         now = await connection.timed(online.events(None, b"/", False))
         root = await connection.timed(online.describe(ROOT))
         servers = await connection.timed(online.ask(GetServers()))
+        read_only = await _is_read_only(connection)
         names, secrets = {it.id: it.name for it in servers}, {link.session: link.secret}
         await disk.durably(
-            lambda: disk.mirror.joined(link.cluster, secrets, names, root, now.cursor)
+            lambda: disk.mirror.joined(link.cluster, secrets, names, root, now.cursor, read_only)
         )
         await self._send(connection)
         await disk.durably(disk.mirror.arrive)
@@ -298,3 +302,12 @@ class Presence:
                     observer.attributes_changed(file)
                     observer.data_changed(file, 0, INFINITY)
         self.changed.fire()
+
+
+async def _is_read_only(connection: Connection) -> bool:
+    """The store must not accept changes that the cluster will refuse. No file has the id 0."""
+    try:
+        await connection.timed(connection.online.ask(ForgetConflict(0)))
+    except PermissionError:
+        return True
+    return False

@@ -131,6 +131,7 @@ class State:
     """The source of keys, stamps and provisional ids."""
     cursor: int | None = None
     online: bool = False
+    read_only: bool = False
     problem: str = ""
     sessions: dict[int, bytes] = field(factory=dict)
     """Sessions that may not have ended, with their secrets."""

@@ -1,0 +1,46 @@
+"""A mount with an offline directory, through an outage."""
+
+import errno
+import fcntl
+import os
+
+from tests.e2e.cluster import eventually
+from tests.e2e.mount.mounts import fails_with, opened
+
+
+def test_programs_carry_on_through_an_outage(small_cluster, mount, tmp_path):
+    cluster = small_cluster
+    cluster.run("mkdir", "/work")
+    for path in ("/work/notes", "/work/shared", "/unpinned"):
+        cluster.run("put", "-", path, input="base\n")
+    laptop = mount(cluster, "laptop", offline_dir=tmp_path / "offline")
+    work = laptop / "work"
+    cluster.run("pin", "/work", config=laptop.config)
+    with opened(work / "notes", os.O_RDWR | os.O_APPEND) as notes:
+        os.write(notes, b"online\n")
+        cluster.kill()
+        os.write(notes, b"offline\n")
+        (work / "new").mkdir()
+        (work / "new" / "draft").write_text("saved")
+        (work / "new" / "draft").rename(work / "new" / "text")
+        (work / "new" / "text").chmod(0o600)
+        assert sorted(os.listdir(work)) == ["new", "notes", "shared"]
+        assert os.statvfs(work).f_bavail
+        with fails_with(errno.ENETDOWN):
+            (laptop / "unpinned").read_text()
+        with fails_with(errno.ENOLCK):
+            fcntl.flock(notes, fcntl.LOCK_EX)
+        with opened(work / "new", os.O_RDONLY) as folder, opened(work / "shared") as shared:
+            assert os.pread(shared, 99, 0) == b"base\n"
+            number = os.stat(work / "new" / "text").st_ino
+            cluster.start()
+            eventually(lambda: cluster.json("status", config=laptop.config)["offline"]["online"])
+            assert os.stat("text", dir_fd=folder).st_ino == number
+            other = mount(cluster, "other")
+            (other / "work" / "shared").write_text("anew\n")
+            assert os.pread(shared, 99, 0) == b"anew\n"
+        os.write(notes, b"back\n")
+    assert (other / "work" / "notes").read_text() == "base\nonline\noffline\nback\n"
+    assert (other / "work" / "new" / "text").read_text() == "saved"
+    assert (other / "work" / "new" / "text").stat().st_mode & 0o777 == 0o600
+    assert laptop.unmount() == 0
