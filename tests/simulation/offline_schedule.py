@@ -17,7 +17,7 @@ from pfs.wire.metadata.admin import Evict
 from tests.offline_rules import walk
 from tests.simulation.cluster import SimCluster
 from tests.simulation.offline_node import add_offline_client
-from tests.simulation.offline_workload import SEATS, VACANT, WEIGHTS, Book, User
+from tests.simulation.offline_workload import SEATS, VACANT, WEIGHTS, Book, User, short
 from tests.simulation.schedule import ScheduleFailed
 from tests.simulation.world import Latency
 
@@ -186,7 +186,7 @@ class OfflineSchedule:
         tree = await walk(self._admin, "")
         files = {path: data for path, data in tree.items() if data is not None}
         for path, data in files.items():
-            self.cluster.note(f"{path}: {data.replace(b'.', b' ').split()}")
+            self.cluster.note(f"{path}: {short(data)}")
             self.book.check_file(path, data, self._holes)
         self.book.check_kept(files.values())
         for node in self._laptops:
@@ -201,7 +201,10 @@ class OfflineSchedule:
 
 
 def _difference(one, other):
-    return sorted({path for path, _ in set(one.items()) ^ set(other.items())})
+    paths = sorted({path for path, _ in set(one.items()) ^ set(other.items())})
+    return {
+        path: (short(one.get(path, b"absent")), short(other.get(path, b"absent"))) for path in paths
+    }
 
 
 def main():

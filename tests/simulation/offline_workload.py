@@ -216,3 +216,7 @@ class User:
         old, new = self._random.sample(FOLDERS[1:], 2)
         await self._client.rename(old, new, replace=False)
         return f"{old} to {new}"
+
+
+def short(data):
+    return _short(records(data or b""))

@@ -1,5 +1,7 @@
 """Every row of the rule, undisturbed and with reconciliation cut off at every point."""
 
+import os
+
 from twisted.internet.defer import ensureDeferred
 
 from tests import offline_rules as rules
@@ -19,6 +21,10 @@ CUT_CASES = (
     "names_swapped",
     "folder_deleted_file_changed",
 )
+
+
+# CI takes every third point. `make soak-offline` takes them all.
+STRIDE = 1 if os.environ.get("PFS_EVERY_POINT") else 3
 
 
 class Rules(SimTestCase):
@@ -54,10 +60,10 @@ class Rules(SimTestCase):
 
     def cut_everywhere(self, cut):
         """After each request and each job on the local disk that reconciliation gets to."""
-        for name in CUT_CASES:
-            case, point, finished = rules.CASES[name], 0, False
+        for number, name in enumerate(rules.CASES if STRIDE == 1 else CUT_CASES):
+            case, point, finished = rules.CASES[name], -(number % STRIDE), False
             while not finished:
-                point += 1
+                point += STRIDE
                 top = f"/{name}-{point}"
                 self.sim.run(self.diverge(top, case))
                 finished = self.reconcile_until(point)

@@ -194,7 +194,8 @@ class Mirror:
             listed = parent is not None and (parent.complete or parent.stale)
             matters = parent is not None and (listed or known or node or name in store.pin_names)
             if event.inode is None:
-                if known and node and known.node == node.key:
+                # It may name a file that replaced the known one, and has no event of its own left.
+                if known:
                     store.put(Name(known.directory, name))
                 continue
             if (matters or node) and not (node and event.file in overtaken):
