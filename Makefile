@@ -7,6 +7,7 @@ FUZZ_SECONDS ?= 300
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
+.PHONY: bench-offline soak-offline
 .PHONY: demo test test-trial lint fuzz wheel clean bench-sync
 
 # FILE=path stripes a file of your choice.
@@ -30,6 +31,13 @@ fuzz: $(VENV)/.has-fuzz $(VENV)/.has-test
 		-max_len=1024 -max_total_time=$(FUZZ_SECONDS)
 
 # FILES=100000 changes the size of the folder.
+bench-offline: $(VENV)/.has-test
+	$(BIN)/python -m tests.benchmarks.offline $(if $(FILES),--files $(FILES))
+
+soak-offline: $(VENV)/.has-test
+	PFS_EVERY_POINT=1 $(BIN)/pytest -q --timeout 0 tests/simulation/test_offline_rules.py
+	$(BIN)/python -m tests.simulation.offline_schedule --count 5000
+
 bench-sync: $(VENV)/.has-test
 	$(BIN)/python -m tests.benchmarks.sync $(if $(FILES),--files $(FILES))
 
