@@ -1,7 +1,10 @@
 """Lost, stale and surplus copies."""
 
+from pfs.client.volume import StoreOptions
 from pfs.core.errors import Invalid
-from pfs.wire.metadata.admin import SetCopies
+from pfs.core.inode import ROOT
+from pfs.wire.metadata.admin import Drain, SetCopies
+from pfs.wire.metadata.names import Ownership
 from tests.simulation.copies_rig import CopiesTestCase, content
 
 
@@ -118,6 +121,18 @@ class Rebuilding(CopiesTestCase):
         self.assertTrue(20 < turn < 200, turn)
         self.assert_each_copy_is("/a", data)
 
+    def test_a_clone_made_during_a_drain_has_all_its_bytes(self):
+        sim = self.start(copies=1)
+        data = self.store("/base", 6000)
+        volume, base = sim.node(self.client).volume, self.inode("/base")
+        options = StoreOptions(Ownership(0, 0), base=base)
+        draft = sim.run(volume.begin_store(ROOT, b"clone", options))
+        sim.ask(Drain("data-1"))
+        self.until_status(lambda _: ("data-1", "drained") in self.states())
+        sim.run(draft.write(0, b"new"))
+        sim.run(draft.finish())
+        self.assert_each_copy_is("/clone", b"new" + data[3:])
+
     def test_a_paused_writer_is_not_evicted_for_a_repair(self):
         sim = self.start(copies=1)
         self.store("/a")
@@ -155,6 +170,17 @@ class Counting(CopiesTestCase):
             self.until_healthy()
             self.assertEqual(len(self.holders("/a")), count)
             self.assert_each_copy_is("/a", data)
+
+    def test_holes_take_no_room_and_get_all_their_copies_when_written(self):
+        sim = self.start(copies=1)
+        data = self.store("/a", 10)
+        file = sim.run(self.client.open("/a", "r+"))
+        self.set_copies("/a", 2)
+        self.until_healthy()
+        self.assertEqual(sum(len(sim.slots(node)) for node in sim.data), 2)
+        sim.run(file.pwrite(content(5000), 10))
+        sim.run(file.close())
+        self.assert_each_copy_is("/a", data + content(5000))
 
     def test_more_copies_than_servers_are_refused(self):
         self.start()

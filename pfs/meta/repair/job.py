@@ -33,6 +33,7 @@ class Job:
         if file.recipe.filling:
             await shop.move(file, lambda recipe: recipe.filling, CopyState.STALE)
         cleared = await self._mending.run()
+        await self._add_holes()
         failure = await self._add()
         for surplus in plan.surplus(file.recipe, shop.outlook()):
             await self._retire(surplus)
@@ -40,6 +41,16 @@ class Job:
         if failure is not None:
             raise failure
         return cleared and not plan.has_work(file.inode, shop.outlook())
+
+    async def _add_holes(self) -> None:
+        """Most slots of a small file are holes. The next write token comes with the new recipe."""
+        shop, file = self._shop, self._file
+        if plan.holes(file.inode, file.written, shop.outlook()):
+            async with shop.stilled(file):
+                planned, holes = file.recipe, plan.holes(file.inode, file.written, shop.outlook())
+                self._made += await shop.move(
+                    file, lambda it: holes if it == planned else [], CopyState.GOOD, publish=False
+                )
 
     async def _add(self) -> PFSError | None:
         """Returns why a copy is still lacking, if one failed and no other server took it."""

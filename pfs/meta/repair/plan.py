@@ -71,6 +71,19 @@ def additions(inode: Inode, outlook: Outlook, shunned: Collection[int] = ()) -> 
     return added
 
 
+def holes(inode: Inode, written: Collection[int], outlook: Outlook) -> list[Copy]:
+    """Additions that need no data server: the slot is a hole, and never was on the new server.
+
+    Dropping a copy takes two epochs, so before that no deletion can be on its way. A file without
+    a name may be a clone in the making, whose slots exist before they are reported.
+    """
+    recipe = recipe_of(inode)
+    if recipe.epoch > 1 or not inode.links or len(written) == recipe.width:
+        return []
+    known = recipe.all_copies()
+    return [it for it in additions(inode, outlook) if it[0] not in written and it not in known]
+
+
 def surplus(recipe: Recipe, outlook: Outlook) -> list[Surplus]:
     found = []
     for slot, good in enumerate(recipe.slots):
