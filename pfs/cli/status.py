@@ -119,7 +119,7 @@ def _repair_lines(repair: RepairStatus) -> list[str]:
     if repair.under_replicated:
         lines.append(f"Under-replicated: {count_text(repair.under_replicated, 'file')}.")
     if repair.working:
-        lines.append(f"Being repaired now: {count_text(repair.working, 'file')}.")
+        lines.append(f"Being repaired: {count_text(repair.working, 'file')}.")
     if repair.obstacle:
         lines.append(f"Repair is held up: {repair.obstacle}.")
     if repair.repaired_files or repair.repaired_bytes:

@@ -96,7 +96,7 @@ class Reports:
                 repairer.repaired_files,
                 self._shop.repaired_bytes,
                 repairer.surveying,
-                repairer.working,
+                0 if healthy else repairer.working,
                 "" if healthy else repairer.obstacle(),
             ),
             conflicts,

@@ -47,7 +47,9 @@ class CopiesTestCase(SimTestCase):
     def remove_slot(self, server, path):
         key = self.key(path)
         self.sim.stop(server)
-        self.sim.node(server).disk.remove(key.path)
+        disk = self.sim.node(server).disk
+        disk.fuse.fit(None)
+        disk.remove(key.path)
         self.sim.run(self.sim.restart(server))
         self.until_healthy()
 

@@ -57,6 +57,23 @@ class WithAnotherCopy(CopiesTestCase):
         self.until_healthy()
         self.assert_each_copy_is("/a", b"new" + data[3:])
 
+    def test_a_stale_copy_is_not_wiped_when_the_good_one_is_gone(self):
+        sim = self.start(data_servers=2)
+        self.store("/a", stripe_width=1)
+        path = self.key("/a").path
+        sim.crash("data-1")
+        file = sim.run(self.client.open("/a", "r+"))
+        sim.run(file.pwrite(b"new", 0))
+        sim.run(file.close())
+        sim.stop("data-2")
+        sim.node("data-2").disk.flip_bit(path, 20)
+        old = sim.node("data-1").disk.content(path)
+        sim.restart("data-2")
+        sim.restart("data-1")
+        sim.advance(60)
+        self.assertEqual(sim.status().repair.unreadable_paths, (b"/a",))
+        self.assertEqual(sim.node("data-1").disk.content(path), old)
+
     def test_a_copy_is_not_dropped_in_favour_of_a_silently_damaged_one(self):
         sim = self.start()
         data = self.store("/a", stripe_width=1)

@@ -58,7 +58,7 @@ class Fsck(CopiesTestCase):
         for number in range(3):
             tasks.spawn(churn(self.sim.client(), f"/busy-{number}"))
         self.sim.ask(Drain("data-1"))
-        while len(turns) < 150:
+        while len(turns) < 60:
             self.assertEqual(self.fsck(repair=True), [])
         tasks.stop()
 

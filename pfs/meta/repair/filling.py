@@ -97,11 +97,18 @@ class Filling:
         self._kept[copy] = await shop.server(target).order(Prepare(ref, recipe.block, keep))
 
     async def _source_length(self, slot: int) -> int:
+        """Without a source a stale copy is left as it is, for it may be all that remains."""
+        failure: PFSError = self._no_source(slot)
         for source in self._sources(slot):
-            with suppress(Damaged, Missing):
+            try:
                 asked = self._shop.order(self._file, (slot, source), lambda it: Verify(it, 0, 0))
                 return (await asked).length
-        return 0
+            except (Damaged, Missing) as error:
+                await self._suspect((slot, source), failure := error, 0, 1)
+        raise failure
+
+    def _no_source(self, slot: int) -> Unreachable:
+        return Unreachable(f"no copy of slot {slot} of file {self._file.id} is up")
 
     def _sources(self, slot: int) -> list[int]:
         running = self._shop.running(self._file.recipe.slots[slot])
@@ -155,7 +162,7 @@ class Filling:
         return False
 
     async def _pull(self, copy: Copy, start: int, length: int) -> None:
-        shop, file, (slot, target) = self._shop, self._file, copy
+        shop, (slot, target) = self._shop, copy
         peer = shop.server(target).peer
         errors: list[PFSError] = []
         for server in self._sources(slot):
@@ -173,9 +180,7 @@ class Filling:
                     self._ends[copy] = min(self._ends[copy], start + count)
                 return
         errors.sort(key=lambda error: not isinstance(error, Damaged))
-        raise (
-            errors[0] if errors else Unreachable(f"no copy of slot {slot} of file {file.id} is up")
-        )
+        raise errors[0] if errors else self._no_source(slot)
 
     async def _pull_from(self, server: int, copy: Copy, start: int, length: int) -> int:
         source = self._shop.source(server)

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from pfs.core.errors import PFSError
+from pfs.core.errors import Damaged, PFSError
 from pfs.core.recipe import CopyState, Recipe
 from pfs.meta.active_file import ActiveFile
 from pfs.meta.repair import plan
@@ -63,6 +63,8 @@ class Job:
             filling = Filling(shop, file)
             self._made += await filling.run(copies)
             failed |= filling.failed
+            if any(isinstance(error, Damaged) for error in failed.values()):
+                break  # The fault is the source's, so another target would fare no better.
         lacking = plan.additions(file.inode, shop.outlook())
         return next(iter(failed.values()), None) if lacking else None
 

@@ -64,9 +64,9 @@ class Repairer:
 
     @property
     def working(self) -> int:
-        """How many files are being repaired, or are only waiting for their writers."""
-        waiting = sum(not (it.reason or it.damaged) for it in self._setbacks.values())
-        return len(self._jobs) + waiting
+        """How many files are being repaired, or wait only for their turn or their writers."""
+        stuck = sum(bool(it.reason or it.damaged) for it in self._setbacks.values())
+        return max(len(self._jobs), self.tally.with_work - stuck)
 
     def committed(self, tx: Transaction) -> None:
         # The end of a file shows only in its chores.

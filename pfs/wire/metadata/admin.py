@@ -78,7 +78,7 @@ class RepairStatus:
     surveying: bool = False
     """The counts are being worked out again."""
     working: int = 0
-    """Files that are being repaired at this moment."""
+    """Files that are being repaired, or are queued for that."""
     obstacle: str = ""
     """Why some file could not be repaired."""
 

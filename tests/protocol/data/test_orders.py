@@ -4,8 +4,9 @@ from pfs.core import errors
 from pfs.data import storage
 from pfs.data.layout import PAGE_BYTES
 from pfs.data.records import SlotKey
+from pfs.wire.data import SlotRef
 from pfs.wire.metadata.servers import ReportDamage
-from pfs.wire.orders import Chores, Delete, Inspect, ListSlots, Prepare, Pull, Source, Trim
+from pfs.wire.orders import Chores, Delete, Digest, Inspect, ListSlots, Prepare, Pull, Source, Trim
 from tests.protocol.data.faulty_disk import FaultyDisk
 from tests.protocol.data.rig import BLOCK, DataTest, noise, ref
 
@@ -33,6 +34,24 @@ class Orders(DataTest):
         self.assertEqual(self.read(of=COPY), b"")
         self.order(Chores((), (Delete(1, 0, 2),) * 2))
         self.assertRaises(errors.Missing, self.read, of=COPY)
+
+    def test_a_prepared_slot_may_keep_its_first_bytes(self):
+        self.write(0, DATA)
+        newer = SlotRef(1, 0, 5, 2)
+        self.assertEqual(self.order(Prepare(newer, BLOCK, keep=BLOCK + 7)), BLOCK + 7)
+        self.assertEqual(self.read(of=newer), DATA[: BLOCK + 7])
+        self.assertRaises(errors.Outdated, self.write, 0, b"x", SlotRef(1, 0, 5, 1))
+        self.assertEqual(self.order(Prepare(SlotRef(1, 0, 5, 3), 2 * BLOCK, keep=BLOCK)), 0)
+        self.assertEqual(self.order(Prepare(SlotRef(2, 0, 5, 3), BLOCK, keep=BLOCK)), 0)
+
+    def test_the_digest_of_a_range_ignores_the_rest(self):
+        self.write(0, DATA, ref(1))
+        self.write(BLOCK, DATA[BLOCK : 3 * BLOCK - 1], ref(2))
+        alike = [
+            len({self.order(Digest(ref(file), start, BLOCK)) for file in (1, 2)}) == 1
+            for start in (0, BLOCK, 2 * BLOCK)
+        ]
+        self.assertEqual(alike, [False, True, False])
 
     def test_digests_differ_with_bytes_places_and_lengths(self):
         contents = [b"a", b"b", b"a\0", b"a" + bytes(BLOCK), bytes(BLOCK) + b"a"]
