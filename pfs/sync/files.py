@@ -166,7 +166,7 @@ class FileJob:
     async def _make_conflict_copy(self, content: Content, remote: Remote) -> None:
         folder, mode = self._folders.remote_id(self._step.parent), content.stamp.mode & 0o777
         upload = Upload(self._place, self._desk, self._path, folder, content, mode)
-        await upload.as_conflict_copy(remote)
+        await upload.as_conflict_copy(remote, self._base)
         self._place.changed("made a conflict copy of", self._path)
 
     async def _install(self, content: Content | None, staged: Staged) -> None:

@@ -153,7 +153,9 @@ class Staging:
     def _settle(self, swap: Swap) -> bool:
         """Whether the swap has taken effect."""
         held, new = self._stamp(swap.name), swap.record
-        unused = new is not None and held is not None and held.inode == new.local.inode
+        unused = new is not None and held is not None
+        if new is not None and held is not None and swap.expected is not None:
+            unused = held.inode == new.local.inode
         displaced = swap.name if held and not unused else swap.name + _DISPLACED
         was_displaced = swap.expected is not None and self._stamp(displaced) is not None
         done = not unused if new is not None else was_displaced

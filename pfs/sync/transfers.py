@@ -45,10 +45,11 @@ class Upload:
             old_blocks = await self.desk.run(partial(self.place.folder.state.blocks, base))
         return await self._store(remote, old_blocks, condition, None)
 
-    async def as_conflict_copy(self, against: Remote) -> Remote:
+    async def as_conflict_copy(self, against: Remote, base: Record | None) -> Remote:
         """Doing this again, as after a crash, gives the same copy."""
         place = self.place
-        conflict = b"%s %d %s" % (self.path, against.lineage, self.content.digest)
+        since = base.remote.version if base else 0
+        conflict = b"%s %d %d %s" % (self.path, against.lineage, since, self.content.digest)
         key = f"sync {place.key} {sha256(conflict).hexdigest()}"
         original = place.remote.absolute(self.path)
         note = ConflictNote(original, place.volume.settings.name, partial=False, key=key)

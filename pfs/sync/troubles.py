@@ -8,7 +8,7 @@ from pfs.sync.workplace import Listener
 
 _FIRST_SECONDS = 0.05
 _QUIET_ATTEMPTS = 7
-"""These take about six seconds in all."""
+"""These take about three seconds in all."""
 _LONGEST_PASSING_SECONDS = 5.0
 _LONGEST_SECONDS = 60.0
 _STILL_SECONDS = 3.0
