@@ -31,6 +31,7 @@ _SIGNAL_CHECK_SECONDS = 0.25
 _ENDING_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM)
 _ENDING_MASK = sum(1 << (number - 1) for number in _ENDING_SIGNALS)
 _AS_EIO = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.EPROTO, errno.ECANCELED)
+_EXPLAINED = (errno.EIO, errno.ENOSPC, errno.ENETDOWN, errno.ENOLCK)
 _log = Logger()
 
 
@@ -105,7 +106,7 @@ class Dispatcher:
             _log.failure("{name} failed", failure, name=Opcode(request.opcode).name)
             return errno.EIO
         number = errno.EIO if error.number in _AS_EIO else error.number
-        if number in (errno.EIO, errno.ENOSPC) and error.message != self._last_complaint:
+        if number in _EXPLAINED and error.message != self._last_complaint:
             # The program gets only a number, so this is where its user can learn the cause.
             self._last_complaint = error.message
             name = Opcode(request.opcode).name.lower()

@@ -131,6 +131,11 @@ class MountTests(SharingTestCase):
         self.sim.advance(0.1)
         self.assertEqual(self.kernel.notices, [("expire", self.file_id)])
 
+    def test_a_promise_is_withdrawn_when_an_own_change_suspends_its_token(self):
+        self.promised_seconds()
+        self.open_here()
+        self.assertEqual(self.kernel.notices, [("expire", self.file_id)])
+
     def test_an_inode_that_the_kernel_is_still_making_is_expired_once_it_is_there(self):
         self.promised_seconds()
         self.kernel.has_inode = False

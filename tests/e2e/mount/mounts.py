@@ -56,8 +56,13 @@ class Mount:
 
     def __exit__(self, kind, *_):
         self.process.kill()
-        self.process.wait(30)
-        subprocess.run(["fusermount3", "-uqz", self.path], timeout=30)
+        try:
+            self.process.wait(10)
+        except subprocess.TimeoutExpired:
+            subprocess.run(["umount", "-f", self.path], timeout=30)
+            raise
+        finally:
+            subprocess.run(["fusermount3", "-uqz", self.path], timeout=30)
         assert kind or not TROUBLE.search(self.log()), self.log()
 
     def __truediv__(self, name):
@@ -81,9 +86,10 @@ class Mount:
 
     def end(self, number=signal.SIGTERM):
         self.process.send_signal(number)
-        return self.process.wait(60)
+        return self.process.wait(30)
 
     def freeze(self):
+        """Start no process while a file is open on it: the child would wait to close that."""
         self.process.send_signal(signal.SIGSTOP)
 
     def thaw(self):
