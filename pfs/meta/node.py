@@ -16,7 +16,7 @@ from pfs.meta.connection import MetaConnection
 from pfs.meta.leadership import Leadership
 from pfs.meta.server import MetaServer
 from pfs.meta.store import schema
-from pfs.meta.store.database import Database, StoreFailed, Undone
+from pfs.meta.store.database import Database, StoreAway, StoreFailed, Undone
 from pfs.meta.store.link import StoreLink
 from pfs.meta.store.tables import Tables
 from pfs.runtime.interface import Runtime
@@ -64,7 +64,7 @@ class MetaNode:
     async def start(self) -> None:
         """Returns once it serves or stands by."""
         try:
-            await self._connect()
+            await self._connect_first()
             self._listener = self._network.listen(self._settings.listen, self._factory)
             self.address = self._listener.address
             self._tasks.spawn(self._run())
@@ -94,6 +94,25 @@ class MetaNode:
         elif link is not None:
             await link.close()
 
+    async def _connect_first(self) -> None:
+        """After a power cut the database may be the later one to start."""
+        backoff = Backoff(self._runtime, self._settings.lease / 10)
+        while True:
+            try:
+                await self._connect()
+                return
+            except StoreFailed as error:
+                if not (self._shared or isinstance(error, StoreAway)):
+                    raise
+                self._report(f"Not serving: {error}")
+            self._disconnect()
+            await backoff.pause()
+
+    def _disconnect(self) -> None:
+        if self._link is not None:
+            self._link.close()
+            self._link = None
+
     async def _connect(self) -> StoreLink:
         link = self._link = StoreLink(self._runtime, "store")
         await link.open(self._open_database)
@@ -116,9 +135,8 @@ class MetaNode:
                     return
                 self._report(f"Not serving: {_why(error)}")
                 self._note_started()
-            if self._shared and self._link is not None:
-                self._link.close()
-                self._link = None
+            if self._shared:
+                self._disconnect()
             await backoff.pause()
 
     def _may_pass(self, error: Exception) -> bool:

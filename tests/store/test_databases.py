@@ -10,7 +10,7 @@ import pytest
 
 from pfs.core.errors import Busy, Refused
 from pfs.meta.store import open_database, schema
-from pfs.meta.store.database import StoreFailed, Undone
+from pfs.meta.store.database import StoreAway, StoreFailed, Undone
 from pfs.meta.store.tables import Tables
 from tests.e2e.cluster import eventually
 from tests.postgres import PASSWORD, Postgres
@@ -101,6 +101,7 @@ def test_no_error_shows_the_password(postgres, tmp_path, url):
     with pytest.raises((Refused, StoreFailed)) as caught:
         open_database(tmp_path, url.format(secret=PASSWORD, address=postgres.address), 10)
     assert PASSWORD not in str(caught.value) and "\n" not in str(caught.value)
+    assert caught.type is not StoreAway
 
 
 @pytest.mark.parametrize("password", ["front@back", "front/back", "front?back"])
@@ -185,6 +186,8 @@ def test_a_commit_that_no_standby_has_is_not_confirmed_though_it_is_visible(tmp_
         server.configure("synchronous_standby_names", "absent")
         server.kill()
         database.close()
+        with pytest.raises(StoreAway):
+            open_database(tmp_path, server.url("postgres"), 10)
         server.start()
         database = open_database(tmp_path, server.url("postgres"), 10)
         committing = pool.submit(change, database, "INSERT INTO store_1.shut_out VALUES ('x')")

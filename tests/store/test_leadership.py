@@ -75,10 +75,12 @@ def test_all_stand_by_while_the_store_is_away_and_then_one_serves(cluster, monke
     with monkeypatch.context() as patch:
         patch.setattr(SqliteDatabase, "query", fail)
         making = tree.client.mkdir("/d")
+        cluster.restart("meta-2")
         cluster.advance(2 * LEASE)
         assert not leaders(cluster)
     cluster.run(making)
     assert tree.listdir("/") == ["d"]
+    assert all(node.alive for node in cluster.metas)
 
 
 def test_a_server_alone_on_its_store_writes_nothing_while_idle_and_restarts_at_once():

@@ -15,6 +15,10 @@ class StoreFailed(Exception):
     """The database is lost to this server, and the last commit may or may not have happened."""
 
 
+class StoreAway(StoreFailed):
+    """No connection could be made, for a reason that may pass by itself."""
+
+
 class Undone(Exception):
     """The whole transaction is void, whichever statement was at fault. The database is well."""
 

@@ -20,7 +20,7 @@ from psycopg.pq import DiagnosticField, ExecStatus, TransactionStatus
 from psycopg.pq.abc import PGresult
 
 from pfs.core.errors import NoSpace, Refused, TooLarge
-from pfs.meta.store.database import Row, StoreFailed, Undone
+from pfs.meta.store.database import Row, StoreAway, StoreFailed, Undone
 
 _PATIENCE_SECONDS = 60.0
 _STATEMENTS_A_TRIP = 1000
@@ -28,6 +28,8 @@ _PREPARED = 500
 _SNAPSHOT_ROWS = 200
 _SCHEMA_LOCK = int.from_bytes(b"txpfs")
 _SECRET_KEYS = ("password", "sslpassword")
+# libpq gives no code for a failed connection. In another language, these pass for an outage.
+_MISCONFIGURED = re.compile("password|does not exist|pg_hba|certificate|invalid")
 
 
 class PostgresDatabase:
@@ -242,10 +244,11 @@ def _connect(url: str, lease: float) -> psycopg.Connection:
         return psycopg.connect(options, autocommit=True, prepare_threshold=None)
     except (psycopg.Error, UnicodeError) as error:
         why = str(error)
+    problem = StoreFailed if _MISCONFIGURED.search(why) else StoreAway
     for key in _SECRET_KEYS:
         with suppress(KeyError):
             why = why.replace(str(given[key]) or "***", "***")
-    raise StoreFailed(f"cannot connect to PostgreSQL: {_one_line(why)}")
+    raise problem(f"cannot connect to PostgreSQL: {_one_line(why)}")
 
 
 def _has_stray_separator(url: str) -> bool:
