@@ -12,6 +12,8 @@ from pfs.core.names import to_text
 from pfs.wire.metadata.admin import GetStatus
 from pfs.wire.metadata.fsck import Check, Cursor, Finding
 
+_BEYOND_REPAIR = ("unchecked", "unreachable", "differing")
+
 
 @click.command()
 @click.option("--repair", is_flag=True, help="Put right what can be. No file is deleted.")
@@ -49,9 +51,9 @@ def fsck(repair: bool, quick: bool, as_json: bool) -> None:
             f"Checked {count_text(progress.files, 'file')} and {size_text(progress.bytes)}: {found}"
             + (f", {len(findings) - left:,} repaired." if repair and findings else ".")
         )
-    if left and repair:
+    if left and (repair or all(it.kind in _BEYOND_REPAIR for it in findings)):
         raise PFSError(
-            f"{count_text(left, 'problem')} could not be repaired; start the servers that are "
+            f"{count_text(left, 'problem')} cannot be repaired; start the servers that are "
             "down, and replace or delete the files that have no good copy"
         )
     if left:
