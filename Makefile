@@ -3,12 +3,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 FUZZ_SECONDS ?= 300
+SCHEDULES ?= 20000
+FIRST_SEED ?= 1000
 
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: bench-offline soak-offline
-.PHONY: demo test test-trial lint fuzz wheel clean bench-sync
+.PHONY: demo test test-trial soak lint fuzz wheel clean bench-sync
 
 # FILE=path stripes a file of your choice.
 demo: $(VENV)/.has-pfs
@@ -19,6 +21,10 @@ test: $(VENV)/.has-test
 
 test-trial: $(VENV)/.has-test
 	$(BIN)/python -m twisted.trial --reporter text tests.protocol
+
+# PROFILES="chaos copies" keeps to those kinds of schedule.
+soak: $(VENV)/.has-test
+	$(BIN)/python -m tests.simulation $(PROFILES) --first $(FIRST_SEED) --count $(SCHEDULES)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check

@@ -2,7 +2,7 @@
 
 import errno
 from contextlib import suppress
-from itertools import count
+from functools import partial
 
 from attrs import frozen
 from twisted.internet.defer import CancelledError, ensureDeferred
@@ -15,6 +15,7 @@ from tests.checker.names import DIRECTORY
 
 FOLDERS = ("/left", "/right")
 LOCKED = "/locked"
+EVERY_BYTE = 1 << 20
 _NAMES = ("/left/a", "/left/b", "/right/a")
 _ANSWERS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 
@@ -36,7 +37,7 @@ class Mix:
 
 WEIGHTS = {
     **{"read": 8, "write": 8, "append": 3, "truncate": 2, "size": 3, "fsync": 2, "reopen": 2},
-    **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2},
+    **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2, "fetch": 1.5, "touch": 1},
 }
 
 
@@ -52,7 +53,6 @@ class Workload:
         self._history = history
         self._clock = clock
         self._tags = tags
-        self._handles = count(1)
         self._offset = 0
         self.on_start = lambda: None
 
@@ -82,7 +82,7 @@ class Workload:
     # Files
 
     async def open(self, path, mode="r+"):
-        handle = next(self._handles)
+        handle = len(self._history.operations)
         opened = await self._record("open", (), self._client.open, (path, mode), (path, handle))
         file, opened.result = opened.result, None
         return file and _Open(file, (path, handle))
@@ -100,13 +100,16 @@ class Workload:
         return await self._record("fsync", (), opened.file.fsync, (), opened.key)
 
     async def _use(self, opened, kind):
-        file, (offset, length) = opened.file, self._range()
+        file, path, (offset, length) = opened.file, opened.key[0], self._range()
 
         async def write():
             await file.pwrite(bytes([tag]) * length, offset)
 
         async def size():
             return (await file.stat()).size
+
+        async def size_by_name():
+            return (await self._client.stat(path)).size
 
         if kind in ("write", "append") and (tag := next(self._tags, None)) is None:
             kind = "read"
@@ -127,7 +130,14 @@ class Workload:
             case "truncate":
                 await self._record(kind, (offset,), file.truncate, (offset,), opened.key)
             case "size":
-                await self._record(kind, (), size, (), opened.key)
+                await self._record(
+                    kind, (), self._random.choice((size, size_by_name)), (), opened.key
+                )
+            case "fetch":
+                await self._record("read", (0, EVERY_BYTE), self._client.fetch, (path,), opened.key)
+            case "touch":
+                touch = partial(self._client.set_attributes, path, modified_ns=offset)
+                await self._record(kind, (), touch, (), opened.key)
             case "fsync":
                 await self.fsync(opened)
 
@@ -141,7 +151,7 @@ class Workload:
 
     async def _unlinked(self):
         """An open file outlives its name."""
-        path = f"/unlinked-{self._name}-{next(self._handles)}"
+        path = f"/unlinked-{self._name}-{len(self._history.operations)}"
         opened = await self.open(path, "x+")
         if opened is not None:
             await self._use(opened, "write")

@@ -1,7 +1,6 @@
 """Runs many schedules, or tells the whole story of one."""
 
 import argparse
-import gc
 import sys
 import time
 from contextlib import nullcontext
@@ -46,7 +45,6 @@ def replay(profile, seed, messages):
 
 
 def soak(profiles, seeds):
-    gc.disable()  # Each schedule ends with a collection of its own.
     failures = done = 0
     for done, seed in enumerate(seeds, 1):
         try:

@@ -52,6 +52,7 @@ class SimCluster:
         self.network = Network(self.world)
         self.nodes = {}
         self.log = []
+        self.on_log = lambda: None
         self._errors = []
         self._expected_errors = []
         self._drift = drift
@@ -224,6 +225,7 @@ class SimCluster:
     def _logged(self, event):
         failure = event.get("log_failure")
         self.note(formatEvent(event) + ("\n" + failure.getTraceback() if failure else ""))
+        self.on_log()
         if event["log_level"] >= LogLevel.error:
             self._errors.append(self.log[-1])
 

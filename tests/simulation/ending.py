@@ -5,10 +5,10 @@ from pfs.data.layout import Layout
 from pfs.data.records import SlotKey
 from pfs.runtime.waiting import gather
 from tests.checker.history import GAVE_UP, brief
-from tests.checker.workload import FOLDERS, LOCKED
+from tests.checker.workload import EVERY_BYTE, FOLDERS, LOCKED
+from tests.simulation.profiles import EVICTED
 
 _SETTLING_LEASES = 30
-_EVERY_BYTE = 1 << 20
 _LOGGED = {"fill_disk": "Could not write", "flip_bit": "amage"}
 
 
@@ -47,8 +47,13 @@ def check_ending(schedule):
 def _check_errors(schedule):
     for operation in schedule.history.operations:
         assert not (operation.error == GAVE_UP and operation.message), f"it hung: {operation}"
-        if not schedule.profile.errors:
-            assert operation.error in (None, GAVE_UP), f"an error without excuse: {operation}"
+        if operation.error not in (None, GAVE_UP):
+            excuses = [
+                *schedule.profile.errors,
+                *[EVICTED] * (operation.client in schedule.victims),
+            ]
+            excused = any(text in operation.message for text in excuses)
+            assert excused, f"an error without excuse: {operation}"
 
 
 def _eventually(cluster, complaint):
@@ -80,7 +85,7 @@ def _read_everything(schedule, node):
         assert opened, f"{node.name} cannot open {path}"
         if node.name == "admin":
             await workload.fsync(opened)
-        content = (await workload.read(opened, 0, _EVERY_BYTE)).result
+        content = (await workload.read(opened, 0, EVERY_BYTE)).result
         await workload.close(opened)
         return content
 
@@ -101,7 +106,7 @@ def _leave(schedule, node):
     except OSError:
         node.crash()
         closes = [it for it in schedule.history.operations if it.kind == "close"]
-        if not (schedule.profile.errors and any(it.error == GAVE_UP for it in closes)):
+        if not any(it.error == GAVE_UP and it.client == node.name for it in closes):
             raise
 
 

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from twisted.internet.defer import ensureDeferred
+
 from pfs.client.paths import resolve
 from pfs.data.records import SLOTS
 from pfs.runtime.waiting import sleep
@@ -21,6 +23,11 @@ class Faults:
 
     def _client(self):
         return self._any(self._schedule.busy_clients())
+
+    def _victim(self):
+        node = self._client()
+        self._schedule.victims.append(node.name)
+        return node
 
     def _server(self):
         return self._any(self._random.choice((self._cluster.data, self._leaders())))
@@ -73,11 +80,25 @@ class Faults:
         data = [self._end(node, partial(self._power_off, node)) for node in self._cluster.data]
         return _all(metas + data)
 
+    def stop_server(self):
+        """SIGTERM, and perhaps a reboot, which must then cost nothing."""
+        node, reboots = self._server(), self._random.random() < 0.5
+        process = node.process
+
+        async def stop():
+            await node.program.stop()
+            if process.alive:
+                (node.power_off if reboots else node.crash)()
+
+        if node.serving and process.running:
+            ensureDeferred(stop())
+        return lambda: node.process is process and self._cluster.restart(node)
+
     def crash_client(self):
         self._schedule.replace_client(self._client(), power_off=self._random.random() < 0.5)
 
     def pause_client(self):
-        return _paused(self._client())
+        return _paused(self._victim())
 
     def pause_server(self):
         return _paused(self._server())
@@ -86,7 +107,7 @@ class Faults:
         return _paused(self._any(self._leaders()))
 
     def evict(self):
-        client, admin = self._client(), self._schedule.admin
+        client, admin = self._victim(), self._schedule.admin
         if client.volume is not None and client.volume.meta.session:
             self._schedule.in_background(admin.ask(Evict(client.volume.meta.session)))
 
@@ -105,10 +126,10 @@ class Faults:
 
     def partition_from_meta(self):
         """It goes on talking to the data servers, which is what fences are for."""
-        return self._cut(self._client(), self._cluster.metas)
+        return self._cut(self._victim(), self._cluster.metas)
 
     def partition_from_data(self):
-        return self._cut(self._client(), [self._any(self._cluster.data)])
+        return self._cut(self._victim(), [self._any(self._cluster.data)])
 
     def partition_data_from_meta(self):
         return self._cut(self._any(self._cluster.data), self._cluster.metas)
@@ -137,6 +158,10 @@ class Faults:
         node = self._any(self._cluster.data)
         self._cluster.fill(node)
         return partial(self._cluster.fill, node, False)
+
+    def fill_store(self):
+        self._cluster.store.full = True
+        return partial(setattr, self._cluster.store, "full", False)
 
     def flip_bit(self):
         """Always on one server, so that any other copy is whole."""

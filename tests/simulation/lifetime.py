@@ -20,10 +20,11 @@ _runs = count(1)
 
 
 def begin():
-    """From here on, the collector sees only what the simulation makes."""
+    """From here on, the collector runs only when asked, and sees only what the simulation makes."""
     if next(_runs) % _RUNS_BETWEEN_FULL_COLLECTIONS == 0:
         gc.collect()
     gc.freeze()
+    gc.disable()
 
 
 def end():
@@ -43,6 +44,7 @@ def end():
     finally:
         globalLogPublisher._observers = observers
         gc.unfreeze()
+        gc.enable()
 
 
 def _is_unfinished(found):

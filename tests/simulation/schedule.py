@@ -28,6 +28,7 @@ _FOCUSES = (
     ("read", "append", "truncate", "size", "reopen"),
     ("read", "write", "fsync", "reopen"),
     ("write", "append", "size", "reopen", "lock"),
+    ("write", "append", "size", "fetch", "touch", "reopen"),
     ("names", "unlinked"),
 )
 
@@ -53,11 +54,14 @@ class Schedule:
         self.random = Random(f"{profile} {seed}")
         self.history = History()
         self.cluster = None
+        self.victims = []
+        """The clients that a fault has given cause for eviction."""
         self._time = 0.0
         self._tags = iter(range(1, 256))
         self._busy = {}
         self._failures = []
         self._strikes = []
+        self._aftershocks = 0
         self._open_faults = 0
         self._requests = 0
 
@@ -70,7 +74,7 @@ class Schedule:
             meta_servers=profile.meta_servers,
             drift=_DRIFT,
             lease=LEASE,
-            abandon_after=4 * LEASE if profile.errors else 3600,
+            abandon_after=4 * LEASE if "crash_client" in profile.faults else 3600,
             repair_after=random.choice((1, 100)) * LEASE,
             stripe_unit=random.choice((512, 1024)),
             copies=copies,
@@ -120,7 +124,9 @@ class Schedule:
         threads = [random.randint(1, 2) for _ in range(random.randint(2, 3))]
         self._steps = 36 // sum(threads)
         if self.profile.faults:
-            self._strikes = [random.randrange(2, 44) for _ in range(random.randint(1, 6))]
+            self._strikes = [random.randrange(2, 40) for _ in range(random.randint(1, 4))]
+            self._aftershocks = random.choice((0, 2, 4))
+            cluster.on_log = self._perhaps_strike_again
         for count in threads:
             self._add_client(count)
         cluster.until(
@@ -182,6 +188,12 @@ class Schedule:
         for _ in range(self._strikes.count(len(self.history.operations))):
             self.cluster.world.after(0.02 * self.random.random() ** 2, self._strike)
 
+    def _perhaps_strike_again(self):
+        """A log line means that an eviction, a recovery or a repair has just taken a step."""
+        if self._aftershocks and self.random.random() < 0.3:
+            self._aftershocks -= 1
+            self.cluster.world.after(0.05 * self.random.random() ** 3, self._strike)
+
     def is_quiet(self):
         """No other fault is on, and no file lacks a copy."""
         cluster = self.cluster
@@ -202,7 +214,7 @@ class Schedule:
             return
         name = name or random.choice(self.profile.faults)
         self._open_faults += 1
-        seconds = LEASE * random.choice((0.02, 0.5, 2.5)) * random.uniform(0.5, 1)
+        seconds = LEASE * random.choice(self.profile.leases) * random.uniform(0.5, 1)
         cluster.note(f"FAULT {name} for {seconds:.3f} s")
         undo = getattr(Faults(self), name)()
 
