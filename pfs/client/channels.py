@@ -93,7 +93,9 @@ class DataChannels:
             reply = await peer.call(request, payload)
         except PFSError as error:
             label = self.label(server)
-            named = error if label in error.message else type(error)(f"{label}: {error.message}")
+            known = self._servers.get(server)
+            cause = error.message.removeprefix(f"data server {known.name}: " if known else "")
+            named = error if label in cause else type(error)(f"{label}: {cause}")
             if isinstance(error, Unreachable | NotServing):
                 self._failed(channel, named)
             raise named from None

@@ -26,6 +26,12 @@ class _Fetch:
     outcome: bytes | PFSError | None = None
     done: Signal = field(factory=Signal)
 
+    def still_wanted(self) -> bool:
+        """Once it is not, a part of it is given up, so no later reader may wait for it."""
+        if not self.readers:
+            self.fresh.clear()
+        return self.readers > 0
+
 
 class Reader:
     def __init__(self, state: FileState) -> None:
@@ -176,7 +182,7 @@ class Reader:
             slot, base = pieces[0].slot, pieces[0].slot_offset
             length = sum(piece.end - piece.start for piece in pieces)
             if slot in state.written:
-                data = await read_slot(state, slot, base, length, lambda: fetch.readers > 0)
+                data = await read_slot(state, slot, base, length, fetch.still_wanted)
             else:
                 data = bytes(length)
             return [
