@@ -45,8 +45,6 @@ class ActiveFile:
         """The server's own work on it."""
         self.unsettled = 0
         """How many causes for settling it there are."""
-        self.blocked = False
-        """Settling waits for a data server."""
         self.reported = True
         """Whether every slot that exists is in `written`."""
         self.pumping = False

@@ -37,8 +37,7 @@ class SlotVerdict:
 
 
 class _NotYet(Exception):
-    def __init__(self, blocked: bool) -> None:
-        self.blocked = blocked
+    """A data server has yet to come back, or to catch up."""
 
 
 def judge(
@@ -87,11 +86,9 @@ class Settler:
             while file.unsettled and not self._files.is_doomed(file.inode):
                 try:
                     await self._attempt(file)
-                except (_NotYet, PFSError) as error:
-                    file.blocked = not isinstance(error, _NotYet) or error.blocked
-                    file.changed.fire()
+                except (_NotYet, PFSError):
                     await backoff.pause()
-            file.unsettled, file.blocked = 0, False
+            file.unsettled = 0
         file.users -= 1
         file.changed.fire()
         self._files.tidy(file)
@@ -122,14 +119,14 @@ class Settler:
 
         async def inspect(server: Server) -> None:
             if server.expected:
-                raise _NotYet(blocked=False)
+                raise _NotYet
             try:
                 if server.up:
                     found[server.id] = await server.order(Inspect(ref))
             except (Missing, Damaged):
                 found[server.id] = None
             except Behind:
-                raise _NotYet(blocked=False) from None
+                raise _NotYet from None
             except PFSError:
                 return
 
@@ -140,7 +137,7 @@ class Settler:
             return verdict
         if all(server.id in found or server.state == REPLACED for server in servers):
             return SlotVerdict((), None)
-        raise _NotYet(blocked=True)
+        raise _NotYet
 
     async def report_loss(self, server: Server, slots: tuple[tuple[int, int], ...]) -> None:
         """Answered once no client will take these copies for complete without being told."""

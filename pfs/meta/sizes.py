@@ -31,11 +31,9 @@ class Sizes:
             if file is None or not exact:
                 return described
             if file.unsettled and not file.tokens.holds_whole(caller.session.id):
-                while file.unsettled and not file.blocked:
+                # Only the data servers know how far an evicted writer got.
+                while file.unsettled:
                     await file.changed.wait()
-                if file.blocked:
-                    # Every live writer has reported by now, though not before the read above.
-                    return (await self._read(caller, file_id))[0]
                 continue
             writers, reported = file.tokens.writers(), file.size
             try:

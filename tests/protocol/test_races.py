@@ -2,6 +2,7 @@
 
 from twisted.internet.defer import CancelledError
 
+from pfs.wire.metadata.admin import Evict
 from tests.protocol.sharing import SharingTestCase
 
 _TINY_CACHE = {"cache_size": 512}
@@ -42,3 +43,33 @@ class WriteLargerThanTheCache(SharingTestCase):
         self.fails(writing, CancelledError)
         self.do(mine.close())
         self.assertEqual(len(self.read(theirs)), 20_000)
+
+
+class ReadAhead(SharingTestCase):
+    def test_a_reader_does_not_inherit_the_error_of_one_that_gave_up_on_a_server(self):
+        content = bytes(range(256)) * 12
+        self.begin(content)
+        _, down, slow = (good[0] for good in self.do(self.a.stat("/f")).recipe.slots)
+        file = self.open(self.a)
+        self.sim.crash(down)
+        self.sim.pause(slow)
+        self.read(file, 1000)
+        self.sim.advance(0.1)
+        reading = file.pread(2000, 1024)
+        self.sim.resume(slow)
+        self.sim.restart(down)
+        self.assertEqual(self.do(reading).data, content[1024:3024])
+
+
+class EvictedWriter(SharingTestCase):
+    def test_stat_gives_no_old_size_while_a_server_keeps_the_file_from_being_settled(self):
+        self.begin(client={"flush_interval": 1000, **_TINY_CACHE})
+        file = self.open(self.a)
+        self.do(file.pwrite(b"x" * 700, 0))
+        self.sim.advance(1)
+        self.sim.crash(self.do(file.stat()).recipe.slots[2][0])
+        self.sim.ask(Evict(self.sim.node(self.a).volume.meta.session))
+        self.do(file.close())
+        self.fails(self.b.stat("/f"), TimeoutError)
+        self.sim.restart(next(node for node in self.sim.data if not node.alive))
+        self.assertEqual(self.do(self.b.stat("/f")).size, 700)

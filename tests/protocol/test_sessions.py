@@ -138,14 +138,16 @@ class RestartTests(SharingTestCase):
         self.sim.restart("data-1")
         self.assertIn("lost power", self.fails(file.fsync()).strerror)
 
-    def test_stat_of_a_file_that_cannot_be_settled_counts_what_writers_reported_meanwhile(self):
+    def test_stat_of_a_file_that_is_being_settled_counts_what_writers_reported_meanwhile(self):
         self.begin(data_servers=2, client={"flush_interval": 1000})
         slots = self.do(self.a.stat("/f")).recipe.slots
         self.do(self.open(self.b).pwrite(b"dead", 0))
         self.do(self.open(self.a).pwrite(b"live", 100))
         self.sim.crash(slots[1][0])
         self.sim.crash("b")
-        self.assertEqual(self.do(self.sim.client("c").stat("/f")).size, 104)
+        asking = self.still_waiting(self.sim.client("c").stat("/f"), 30)
+        self.sim.restart(slots[1][0])
+        self.assertEqual(self.do(asking).size, 104)
 
     def test_a_timeout_names_the_server_that_is_down(self):
         self.begin(b"x", data_servers=1)

@@ -52,6 +52,8 @@ def _check_errors(schedule):
                 *schedule.profile.errors,
                 *[EVICTED] * (operation.client in schedule.victims),
             ]
+            if EVICTED in excuses and (operation.file or "").startswith("/unlinked"):
+                excuses.append("no longer exists")  # Only its session kept it.
             excused = any(text in operation.message for text in excuses)
             assert excused, f"an error without excuse: {operation}"
 

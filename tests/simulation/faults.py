@@ -140,6 +140,8 @@ class Faults:
     def cut_off_store(self):
         """Perhaps between a commit and its answer."""
         node, cut_off = self._any(self._leaders()), self._cluster.store.cut_off
+        if not node.serving:
+            return None  # A server that cannot open the store at its start says so and ends.
         node.fuse.light(self._random.randrange(12), partial(cut_off.add, node.name))
         return _all([node.fuse.put_out, partial(cut_off.discard, node.name)])
 

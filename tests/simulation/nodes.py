@@ -78,6 +78,7 @@ class MetaServerNode(_ServerNode):
 
     def _build(self, network):
         process = self.process
+        self._store.cut_off.discard(self.name)
         return MetaNode(
             process, network, self.settings, lambda: self._store.open(process, self.fuse)
         )
