@@ -13,13 +13,14 @@ from typing import IO
 import click
 
 from pfs.cli.options import chosen_config, config_option
-from pfs.cli.output import count_text, say, time_text
-from pfs.cli.progress import Progress, size_text
+from pfs.cli.output import say, time_text
+from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
 from pfs.config import MetaConfig, load_meta
 from pfs.config.load import default_cluster
 from pfs.core.errors import Exists, NotFound
+from pfs.core.wording import count_text, size_text
 from pfs.wire.metadata.admin import ReadBackup
 
 _FILE = click.Path(dir_okay=False, readable=False, allow_dash=True)

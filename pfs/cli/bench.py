@@ -8,13 +8,14 @@ import click
 
 from pfs.cli.options import REMOTE, config_option, copies_option, json_option, stripe_width_option
 from pfs.cli.output import say, say_json
-from pfs.cli.progress import Progress, size_text
+from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_client
 from pfs.client.api import Client
 from pfs.client.results import RecipeInfo
 from pfs.core.errors import Damaged, NotFound
 from pfs.core.limits import MIB
 from pfs.core.names import to_text
+from pfs.core.wording import size_text
 
 _STAMP_BYTES = 8
 _CLEAN_UP_SECONDS = 10.0

@@ -9,7 +9,7 @@ import click
 from pfs.cli.errors import Failures, naming
 from pfs.cli.jobs import Job, run_jobs
 from pfs.cli.options import REMOTE, config_option
-from pfs.cli.output import count_text, say
+from pfs.cli.output import say
 from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.paths import resolve
@@ -17,6 +17,7 @@ from pfs.client.volume import Volume, timed
 from pfs.core import limits
 from pfs.core.errors import Gone, IsADirectory
 from pfs.core.inode import Entry
+from pfs.core.wording import count_text
 from pfs.wire.metadata.admin import SetCopies
 
 

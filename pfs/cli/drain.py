@@ -5,11 +5,12 @@ from typing import Literal
 import click
 
 from pfs.cli.options import config_option
-from pfs.cli.output import count_text, say
+from pfs.cli.output import say
 from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
 from pfs.core.errors import Cancelled, PFSError
+from pfs.core.wording import count_text
 from pfs.runtime.waiting import sleep
 from pfs.wire.metadata.admin import Drain, GetStatus
 

@@ -3,12 +3,13 @@
 import click
 
 from pfs.cli.options import config_option, json_option
-from pfs.cli.output import count_text, say, say_json
-from pfs.cli.progress import Progress, size_text
+from pfs.cli.output import say, say_json
+from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
 from pfs.core.errors import PFSError
 from pfs.core.names import to_text
+from pfs.core.wording import count_text, size_text
 from pfs.wire.metadata.admin import GetStatus
 from pfs.wire.metadata.fsck import Check, Cursor, Finding
 

@@ -11,12 +11,12 @@ from attrs import asdict, evolve
 from pfs.cli.errors import Failures
 from pfs.cli.options import REMOTE, config_option, json_option
 from pfs.cli.output import say, say_json, say_table, time_text, write_bytes
-from pfs.cli.progress import size_text
 from pfs.cli.running import run_with_client
 from pfs.client.api import Client
 from pfs.client.results import Stat
 from pfs.core.errors import LinkLoop, NotFound
 from pfs.core.names import printable, to_bytes, to_text
+from pfs.core.wording import size_text
 
 _KINDS = {
     modes.S_IFREG: "file",

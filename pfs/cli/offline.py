@@ -7,12 +7,13 @@ import click
 
 from pfs.cli.errors import naming
 from pfs.cli.options import REMOTE, chosen_config, config_option
-from pfs.cli.output import count_text, say
-from pfs.cli.progress import clear_line, draw_line, size_text
+from pfs.cli.output import say
+from pfs.cli.progress import clear_line, draw_line
 from pfs.cli.running import run_with_volume
 from pfs.config import load_client
 from pfs.core.errors import NotCached, Owned, Unsupported
 from pfs.core.names import printable, to_text
+from pfs.core.wording import count_text, size_text
 
 if TYPE_CHECKING:
     from pfs.client.offline.status import OfflineStatus

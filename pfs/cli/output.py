@@ -50,7 +50,3 @@ def time_text(nanoseconds: int, exact: bool = False) -> str:
     seconds, fraction = divmod(nanoseconds, 10**9)
     form = f"%Y-%m-%d %H:%M:%S.{fraction:09d} %z" if exact else "%Y-%m-%d %H:%M"
     return time.strftime(form, time.localtime(seconds))
-
-
-def count_text(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

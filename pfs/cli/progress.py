@@ -6,20 +6,13 @@ import time
 from typing import Self
 
 from pfs.core.names import printable
+from pfs.core.wording import size_text
 
 _FIRST_SECONDS = 0.5
 _EVERY_SECONDS = 0.1
 _ERASE = "\r\x1b[K"
 
 _drawn = False
-
-
-def size_text(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB", "TiB", "PiB"):
-        if count < 1023.95 or unit == "PiB":
-            break
-        count /= 1024
-    return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
 
 
 def draw_line(text: str) -> None:

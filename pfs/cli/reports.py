@@ -7,11 +7,11 @@ from attrs import asdict
 
 from pfs.cli.errors import naming
 from pfs.cli.options import REMOTE, config_option, json_option
-from pfs.cli.output import count_text, say, say_json, say_table
-from pfs.cli.progress import size_text
+from pfs.cli.output import say, say_json, say_table
 from pfs.cli.running import run_with_volume
 from pfs.client.paths import resolve
 from pfs.client.volume import Volume, timed
+from pfs.core.wording import count_text, size_text
 from pfs.wire.metadata.admin import GetStatus, GetTokens, HeldToken, ServerStatus, Usage
 
 

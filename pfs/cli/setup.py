@@ -8,10 +8,11 @@ import click
 
 from pfs.cli.errors import complain
 from pfs.cli.options import json_option
-from pfs.cli.output import count_text, say, say_json, say_table
+from pfs.cli.output import say, say_json, say_table
 from pfs.cli.supervisor import Supervisor, run_cluster
 from pfs.config import cluster as clusters
 from pfs.config import default_cluster
+from pfs.core.wording import count_text
 
 _DIRECTORY = click.Path(file_okay=False, path_type=Path)
 _PORT = click.IntRange(1, 65535)

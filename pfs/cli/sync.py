@@ -7,11 +7,12 @@ import click
 
 from pfs.cli.errors import Reported, complain
 from pfs.cli.options import REMOTE, chosen_config, config_option
-from pfs.cli.output import count_text, say
-from pfs.cli.progress import Progress, size_text
+from pfs.cli.output import say
+from pfs.cli.progress import Progress
 from pfs.cli.running import run
 from pfs.core.errors import Invalid
 from pfs.core.names import to_text
+from pfs.core.wording import count_text, size_text
 
 if TYPE_CHECKING:
     from pfs.sync.workplace import Tally

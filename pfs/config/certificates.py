@@ -54,6 +54,12 @@ def read_certificate(path: Path) -> Certificate:
         raise Invalid(f"{path} is not a certificate with a name and a role") from None
 
 
+def expiry_s(path: Path) -> int:
+    """Of a file that TLS has accepted. Of several certificates in it, the last to expire counts."""
+    certificates = x509.load_pem_x509_certificates(path.read_bytes())
+    return int(max(it.not_valid_after_utc for it in certificates).timestamp())
+
+
 def new_key() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
 

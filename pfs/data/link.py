@@ -154,4 +154,5 @@ class Link:
     def _complain(self, meta: str, error: PFSError) -> None:
         if self._complaints.get(meta) != error.message:
             self._complaints[meta] = error.message
-            _log.warn("No lease from {meta}: {why}", meta=meta, why=printable(error.message))
+            why = error.message.removeprefix(f"the metadata server at {meta}: ")
+            _log.warn("No lease from {meta}: {why}", meta=meta, why=printable(why))

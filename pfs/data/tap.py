@@ -29,4 +29,10 @@ def _load(path: str | None) -> DataConfig:
 
 def _build(runtime: SystemRuntime, config: DataConfig) -> Server:
     network = TcpNetwork(runtime.reactor, config.tls)
-    return DataServer(runtime, network, config.settings, LocalDisk(config.directory))
+    server = DataServer(runtime, network, config.settings, LocalDisk(config.directory))
+    if config.status_listen is None:
+        return server
+    from pfs.data.monitor import routes
+    from pfs.service.web import Watched
+
+    return Watched(runtime, server, config.status_listen, routes(server))

@@ -211,7 +211,7 @@ class MetaConnection(ServerPeer):
     def _close_named(self, name: str) -> None:
         for peer in list(self.factory.peers):
             if peer.identity is not None and peer.identity.name == name:
-                peer.close()
+                peer.close("its certificate was revoked")
 
     async def _join(self, request: sessions.Join) -> sessions.Welcome:
         server = self._server

@@ -1,6 +1,6 @@
 """A metadata server process: it stands by, takes the lease, serves one epoch, and steps down."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn
@@ -13,6 +13,7 @@ from pfs.core.errors import NoSpace, PFSError
 from pfs.core.names import printable
 from pfs.core.settings import MetaSettings
 from pfs.meta.connection import MetaConnection
+from pfs.meta.expiry import Expiry
 from pfs.meta.leadership import Leadership
 from pfs.meta.server import MetaServer
 from pfs.meta.store import schema
@@ -23,6 +24,7 @@ from pfs.runtime.interface import Runtime
 from pfs.runtime.waiting import Backoff, Tasks, within
 from pfs.wire.network import Listener, Network, PeerFactory
 
+STANDING_BY = "Standing by"
 _SHORTEST_PATIENCE_SECONDS = 1.0
 _STORE_ERRORS = (StoreFailed, Undone, PFSError)
 _log = Logger()
@@ -35,11 +37,13 @@ class MetaNode:
         network: Network,
         settings: MetaSettings,
         open_database: Callable[[], Database],
+        certificates: Sequence[Expiry] = (),
     ) -> None:
         self.address = settings.listen
         self.cluster = settings.cluster
         self.failed: Deferred[PFSError] = Deferred()
         """Fires if the node cannot go on."""
+        self._certificates = certificates
         self._runtime = runtime
         self._network = network
         self._settings = settings
@@ -60,6 +64,11 @@ class MetaNode:
 
     def leader(self) -> MetaServer | None:
         return self._server if self._leadership.held() else None
+
+    @property
+    def news(self) -> str:
+        """Why it is not the leader: `STANDING_BY`, or what has gone wrong."""
+        return self._last_news or "Not serving: it is taking the lease"
 
     async def start(self) -> None:
         """Returns once it serves or stands by."""
@@ -168,6 +177,7 @@ class MetaNode:
             server = MetaServer(
                 self._runtime, self._settings, self.cluster, link.worker, tables, end
             )
+            server.reports.own_certificates = self._certificates
             await server.start()
             self._server, self._last_news = server, ""
             self._note_started()
@@ -188,7 +198,7 @@ class MetaNode:
                 link.close()
 
     def _stand_by(self) -> None:
-        self._report("Standing by")
+        self._report(STANDING_BY)
         self._note_started()
 
     def _note_started(self) -> None:

@@ -1,8 +1,9 @@
 """What the metadata server can say about the cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from pfs.core.ranges import INFINITY
+from pfs.meta.expiry import Expiry, expiry_warnings
 from pfs.meta.repair.damage import damaged_files
 from pfs.meta.repair.repairer import Repairer
 from pfs.meta.repair.survey import Tally
@@ -35,6 +36,7 @@ class Reports:
         self._roster = shop.roster
         self._sessions = sessions
         self._repairer = repairer
+        self.own_certificates: Sequence[Expiry] = ()
 
     def tokens(self, file_id: int) -> tuple[HeldToken, ...]:
         file = self._files.active.get(file_id)
@@ -126,6 +128,15 @@ class Reports:
             beat = server.heartbeat
             if server.up and beat and beat.free_bytes < beat.capacity_bytes * _NEARLY_FULL_SHARE:
                 yield f"data server {server.name} is nearly full; delete files or add a server"
+        yield from expiry_warnings(self.certificates(), self._runtime.wall_ns() // 10**9)
+
+    def certificates(self) -> list[Expiry]:
+        """This server's, the CA's, and those that the connected machines have shown."""
+        peers = [it.peer for it in self._roster.servers.values() if it.peer]
+        peers += [it.attachment.peer for it in self._sessions.sessions.values() if it.attachment]
+        identities = [peer.identity for peer in peers if peer.identity]
+        shown = [Expiry(it.expires_s, it.name) for it in identities if it.expires_s]
+        return sorted(dict.fromkeys([*self.own_certificates, *shown]))
 
     def _client_status(self, session: Session) -> ClientStatus:
         lapsed = session.expires < self._runtime.now()

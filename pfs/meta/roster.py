@@ -48,6 +48,7 @@ class Server:
     """Not heard from since this metadata server started, which was less than a lease ago."""
     down_since: float = 0.0
     heartbeat: Heartbeat | None = None
+    heard_at: float = 0.0
     chores: Signal = field(factory=Signal)
     has_chores: bool = True
     fails_chores: bool = False
@@ -72,6 +73,8 @@ class Roster:
         self.servers: dict[int, Server] = {}
         self.changed = Signal()
         """Fires when a server joins, comes up or goes down."""
+        self.stopped = False
+        """This end is going away, so a lost connection says nothing about the other."""
         self._runtime = runtime
         self._ledger = ledger
         self._lease = lease
@@ -171,7 +174,7 @@ class Roster:
         self.changed.fire()
 
     def heartbeat(self, server: Server, heartbeat: Heartbeat) -> None:
-        server.heartbeat = heartbeat
+        server.heartbeat, server.heard_at = heartbeat, self._runtime.now()
         server.expires = max(server.expires, self._runtime.now() + self._lease)
         if not server.up:
             server.up, server.expected = True, False
@@ -183,7 +186,13 @@ class Roster:
             server.peer = None
             if server.up:
                 server.up, server.down_since = False, self._runtime.now()
-                _log.warn("Data server {name} is down", name=server.name)
+                if not self.stopped:
+                    why = (
+                        peer.failure.message.removeprefix(f"{peer.label}: ") if peer.failure else ""
+                    )
+                    _log.warn(
+                        "Data server {name} is down: {why}", name=server.name, why=printable(why)
+                    )
             server.chores.fire()
             self.changed.fire()
 

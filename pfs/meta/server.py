@@ -126,6 +126,7 @@ class MetaServer:
         self.tasks.spawn(self._grace(found.sessions, leases_end, found.restored))
 
     def stop(self) -> None:
+        self.roster.stopped = True
         self._queue.stop()
         self.backups.stop()
         self.tasks.stop()

@@ -23,6 +23,7 @@ from pfs.core.errors import PFSError
 from pfs.core.names import printable
 from pfs.runtime.system import SystemRuntime
 from pfs.runtime.waiting import Backoff, Tasks, within
+from pfs.service.logs import twistd_log
 from pfs.service.process import Launcher, exit_with_failure_later, raise_descriptor_limit
 
 C = TypeVar("C")
@@ -56,6 +57,7 @@ class RoleOptions(usage.Options):
             runner["pidfile"] = f"{stem}.pid" if self.daemon else ""
         if self.daemon and not runner["logfile"]:
             runner["logfile"] = f"{stem}.log"
+        twistd_log.adopt(runner)
 
     @property
     def runner(self) -> Any:

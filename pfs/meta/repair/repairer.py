@@ -9,6 +9,7 @@ from twisted.logger import Logger
 from pfs.core import limits
 from pfs.core.errors import Busy, PFSError
 from pfs.core.names import printable
+from pfs.core.wording import count_text
 from pfs.meta.repair import damage
 from pfs.meta.repair.draining import Draining
 from pfs.meta.repair.job import Job
@@ -42,6 +43,7 @@ class Repairer:
     def __init__(self, shop: Workshop, draining: Draining, tasks: Tasks) -> None:
         self.tally = Tally()
         self.repaired_files = 0
+        self._repaired_before: int | None = None
         self.changed = Signal()
         """Fires when a survey or a job ends."""
         self._shop = shop
@@ -158,6 +160,7 @@ class Repairer:
             setbacks.clear()
         self._setbacks = {file: it for file, it in self._setbacks.items() if file in setbacks}
         self.tally, self._surveyed = tally, situation
+        self._log_progress(tally)
         self.changed.fire()
         try:
             self._due |= not await self._draining.release(tally.files_on)
@@ -171,6 +174,20 @@ class Repairer:
                         return 0.0
                     self._start(case)
         return seconds
+
+    def _log_progress(self, tally: Tally) -> None:
+        """One line as work begins and one as it ends, however many files it takes."""
+        if tally.with_work and self._repaired_before is None:
+            self._repaired_before = self.repaired_files
+            _log.info("Repairing {files}", files=count_text(tally.with_work, "file"))
+        elif not tally.with_work and self._repaired_before is not None:
+            _log.info(
+                "Repair has ended: {done} repaired, {few} under-replicated, {lost} unreadable",
+                done=self.repaired_files - self._repaired_before,
+                few=tally.under_replicated,
+                lost=tally.unreadable,
+            )
+            self._repaired_before = None
 
     def _is_ready(self, case: Case) -> bool:
         setback = self._setbacks.get(case.file)

@@ -1,0 +1,1 @@
+"""The status page, metrics and health check. They only look: nothing here takes a token."""
