@@ -74,6 +74,9 @@ class Transfers:
     async def _write_slowly(self, request: Request, opened: OpenFile, data: bytes) -> bytes:
         _, offset, size, how, flags = TRANSFER_IN.unpack(request.body)
         handle = opened.handle
+        if not how & BYPASSES_PAGES:
+            # The kernel has them already, and a revoke may come before the write returns.
+            opened.pages.filled(offset, offset + size)
         if how & kernel.WRITE_FROM_MAPPING:
             flags = 0
         elif how & kernel.WRITE_KILL_SUIDGID and not opened.node.plain:
@@ -82,13 +85,12 @@ class Transfers:
             if flags & os.O_APPEND:
                 # The kernel's offset is only where it believes the end to be.
                 landed = await handle.append(data)
-                self._appended(opened, how, offset, landed, size)
+                self._appended(opened, offset, landed, size)
             else:
                 await handle.write(offset, data)
                 self._wrote(request, opened, how, offset, size)
         except BaseException:
             # Part of it may have been written, and the kernel's pages may have the rest.
-            opened.pages.filled(offset, offset + size)
             self._cache.data_changed(handle.file, offset, offset + size)
             raise
         if how & BYPASSES_PAGES:
@@ -108,9 +110,7 @@ class Transfers:
         if end > opened.node.least_size:
             opened.node.least_size = end
 
-    def _appended(self, opened: OpenFile, how: int, believed: int, landed: int, size: int) -> None:
-        if not how & BYPASSES_PAGES:
-            opened.pages.filled(believed, believed + size)
+    def _appended(self, opened: OpenFile, believed: int, landed: int, size: int) -> None:
         opened.pages.drop(min(believed, landed), max(believed, landed) + size)
         if believed == landed:
             opened.node.least_size = landed + size

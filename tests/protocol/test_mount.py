@@ -7,6 +7,7 @@ from itertools import count
 
 from twisted.logger import Logger
 
+from pfs.client.handle import OnlineHandle
 from pfs.mount import dispatch, kernel
 from pfs.mount.device import Request
 from pfs.mount.filesystem import FileSystem
@@ -171,6 +172,21 @@ class MountTests(SharingTestCase):
             self.read_page(handle, thread=reader)
             self.ask(Opcode.WRITE, write, data=b"y", thread=7)
             self.assertEqual(self.kernel.notices, notices)
+
+    def test_a_written_page_is_dropped_by_a_revoke_that_comes_before_the_write_returns(self):
+        handle, _ = self.open_here()
+        write, returns = OnlineHandle.write, Signal()
+
+        async def slow(*arguments):
+            await write(*arguments)
+            await returns.wait()
+
+        self.patch(OnlineHandle, "write", slow)
+        self.ask(Opcode.WRITE, kernel.TRANSFER_IN.pack(handle, 0, 1, 0, os.O_DSYNC), data=b"y")
+        self.do(self.open(self.b).truncate(0))
+        returns.fire()
+        self.sim.advance(0.1)
+        self.assertIn(("drop", 0, PAGE), self.kernel.notices)
 
     def test_the_second_attempt_to_open_a_name_cannot_lose_its_file(self):
         def open_after_replacement():
