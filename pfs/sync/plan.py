@@ -44,7 +44,8 @@ class Step:
 
     @property
     def may_delete(self) -> bool:
-        return self.base is not None and (self.local is None) != (self.remote is None)
+        missing_on_one_side = (self.local is None) != (self.remote is None)
+        return self.task is Task.DELETED_FOLDER or (self.base is not None and missing_on_one_side)
 
 
 def plan(view: View) -> list[Step]:

@@ -40,7 +40,9 @@ class ContentTests(SyncTestCase):
     def test_many_files_wait_for_one_new_folder(self):
         for number in range(150):
             self.a.write(f"d/{number}", b"")
-        self.assertEqual(len(self.a.sync()), 151)
+        self.a.write("later/f", b"")
+        self.assertEqual(len(self.a.sync()), 153)
+        self.assertIn("made in the cluster later/", self.a.changes[:2])
 
     def test_a_change_of_mode_or_time_alone_moves_no_data(self):
         self.share(f=b"data")

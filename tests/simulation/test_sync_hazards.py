@@ -124,6 +124,36 @@ class WindowTests(SyncTestCase):
         self.assertEqual(os.listdir(outside), [])
 
 
+class LiveTests(SyncTestCase):
+    def tearDown(self):
+        self.a.crash()
+
+    def test_a_file_in_place_of_a_changed_folder_is_set_aside(self):
+        self.share(d__f=b"old", d__g=b"old")
+        client = self.sim.client()
+        self.sim.run(client.store("/shared/d/f", b"new"))
+        self.sim.run(client.store("/shared/d/g", b"new"))
+        self.a.delete("d")
+        self.a.write("d", b"file")
+        self.a.begin(live=True)
+        self.sim.advance(10)
+        expected = {"d": FOLDER, "d/f": b"new", "d/g": b"new"}, [b"file"]
+        self.assertEqual(without_copies(self.a.tree()), expected)
+        self.assertEqual(self.a.notes[-1], "up to date")
+
+    def test_it_starts_without_the_cluster_and_outlasts_an_outage(self):
+        for content in b"1", b"2":
+            self.sim.crash("meta-1")
+            self.a.write("f", content)
+            self.a.begin(live=True) if content == b"1" else self.a.prompt()
+            self.sim.advance(150)
+            self.assertIn("waiting for the cluster", self.a.notes[-1])
+            self.sim.restart("meta-1")
+            self.sim.until(lambda: self.a.notes[-1] == "up to date")
+            self.b.sync()
+            self.assertEqual(self.b.tree(), {"f": content})
+
+
 class KillTests(SyncTestCase):
     """kill -9 before every step on the local disk, in turn."""
 
