@@ -47,7 +47,7 @@ class Attached:
             raise
         writer = self._connection.session if self.online.writable else 0
         if inode is not None:
-            self._connection.note(lambda: self._mirror.opened(inode, writer, path))
+            self._connection.note(lambda: self._disk.byte_mirror.opened(inode, writer, path))
         return self
 
     def discard(self) -> None:
@@ -75,7 +75,9 @@ class Attached:
             inode = await self.recorder.online.stat(self._file)
         if self._file not in touched and not self._traffic.order:
             self._traffic.kept.add(offset, end)
-            self._connection.note(lambda: self._mirror.read(inode, offset, data), len(data))
+            self._connection.note(
+                lambda: self._disk.byte_mirror.read(inode, offset, data), len(data)
+            )
         return result
 
     # Writing
@@ -121,7 +123,9 @@ class Attached:
         self._traffic.loose = True
         self._traffic.kept.add(offset, offset + len(data))
         self._connection.note(
-            lambda: self._mirror.wrote(file, session, offset, stable, size_before, locked),
+            lambda: self._disk.byte_mirror.wrote(
+                file, session, offset, stable, size_before, locked
+            ),
             len(data),
         )
 
@@ -155,7 +159,7 @@ class Attached:
             return
         if file not in touched or self.online.cached.back.idle():
             traffic.loose = False
-            self._connection.note(lambda: self._mirror.confirmed(file, 0, INFINITY))
+            self._connection.note(lambda: self._disk.byte_mirror.confirmed(file, 0, INFINITY))
         if covered := self.recorder.online.covered(file):
             self._connection.note(lambda: self._mirror.see(covered[0], insist=True))
         self._connection.work_arrived.fire()

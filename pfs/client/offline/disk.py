@@ -8,10 +8,12 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
+from pfs.client.offline.byte_mirror import ByteMirror
 from pfs.client.offline.directory import Home
 from pfs.client.offline.journal import Journal
 from pfs.client.offline.mirror import Mirror
 from pfs.client.offline.store import Store
+from pfs.client.offline.transitions import Transitions
 from pfs.client.offline.tree import Tree
 from pfs.core.errors import BadHandle, PFSError
 from pfs.core.limits import KIB, MIB
@@ -32,6 +34,8 @@ class Disk:
         self.aliases = store.aliases
         self.tree = Tree(store, runtime.wall_ns)
         self.mirror = Mirror(store)
+        self.byte_mirror = ByteMirror(store, self.mirror)
+        self.transitions = Transitions(store, self.mirror, self.byte_mirror)
         self.journal = Journal(store)
         self.worker = worker
         self._runtime = runtime
@@ -49,7 +53,7 @@ class Disk:
         try:
             store = await worker.run(lambda: Store(home.open(), capacity))
             disk = cls(runtime, worker, home, store)
-            await worker.run(lambda: store.atomically(disk.mirror.recover))
+            await worker.run(lambda: store.atomically(disk.transitions.recover))
         except Exception:
             worker.run(home.close)
             await worker.stop()

@@ -111,7 +111,7 @@ class OfflineHandle:
             try:
                 data = await disk.run(lambda: disk.tree.read(self.file, offset, length))
             except Damaged:
-                disk.note(lambda: disk.mirror.failed(disk.aliases.inward(self.file)))
+                disk.note(lambda: disk.byte_mirror.failed(disk.aliases.inward(self.file)))
                 raise
             self._presence.counters.read_hits += 1
             return ReadResult(data, True)

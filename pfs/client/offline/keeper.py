@@ -206,7 +206,7 @@ class Keeper:
                 await self._fetch_in_steps(snapshot)
             else:
                 data = await timed(snapshot.read(0, MIB))
-                await disk.run(lambda: self._mirror.fetched(snapshot.inode, data))
+                await disk.run(lambda: self._disk.byte_mirror.fetched(snapshot.inode, data))
         finally:
             await snapshot.close()
 
@@ -219,7 +219,7 @@ class Keeper:
                 data = await self._connection.timed(snapshot.read(offset, MIB))
                 await disk.run(partial(disk.tree.write, staged, offset, data))
             await disk.commit(losses)
-            await disk.run(lambda: self._mirror.install(staged, snapshot.inode))
+            await disk.run(lambda: self._disk.byte_mirror.install(staged, snapshot.inode))
         finally:
             disk.release(staged)
 

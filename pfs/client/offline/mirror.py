@@ -1,32 +1,24 @@
-"""Records what a connected client sees and does, and takes over what it had not sent.
+"""Records the names and attributes that a connected client sees and changes.
 
-Ids here are the cluster's. Nothing is pending while this runs, until `leave`.
+Ids here are the cluster's. Nothing is pending while this runs.
 """
 
-import stat
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Container, Sequence
 from posixpath import basename
 
 from attrs import evolve
 
-from pfs.client.offline.eviction import find_room, require_room
-from pfs.client.offline.records import PROVISIONAL, Name, Node, explained
+from pfs.client.offline.eviction import find_room
+from pfs.client.offline.records import Name, Node, explained
 from pfs.client.offline.store import Store
-from pfs.client.offline.tree import blank
-from pfs.client.unsent import Unsent
-from pfs.client.volume import Bytes, NewFile
-from pfs.core.errors import Damaged, PFSError
-from pfs.core.inode import ROOT, Inode
-from pfs.core.ranges import RangeSet
+from pfs.core.errors import PFSError
+from pfs.core.inode import Inode
 from pfs.wire.metadata.feed import Event
-from pfs.wire.metadata.names import Ownership
 
 Overtaken = Container[int | tuple[int, bytes]]
 """Files and names of which this client has later news."""
 
 _REFETCHED_BYTES = 16 << 20
-_ROOT = NewFile(stat.S_IFDIR | 0o777, Ownership(0, 0))
-_UNKNOWN = NewFile(stat.S_IFREG | 0o600, Ownership(0, 0))
 
 
 class Mirror:
@@ -93,9 +85,9 @@ class Mirror:
         elif inode is None and old is not None:
             self._name(parent.key, name, None)
         if not (parent.complete or parent.stale or parent.too_large):
-            self._want(parent.key)
+            self.want(parent.key)
 
-    def _want(self, key: int) -> None:
+    def want(self, key: int) -> None:
         node = self._store.get(key)
         node.stale = True
         self._store.save(node)
@@ -211,181 +203,10 @@ class Mirror:
         for (key,) in rows:
             node = self._store.get(key)
             if node.inode.is_directory and (node.complete or self._store.children(key)):
-                self._want(key)
+                self.want(key)
         self._store.state.cursor = cursor
 
-    # Bytes
-
-    def about_to_write(self, file: int, session: int) -> None:
-        """If the answer never comes, a version that the request made is no conflict."""
-        if (node := self._store.find(file)) and not node.session:
-            node.session = session
-            self._store.save(node)
-
-    def opened(self, inode: Inode, writer: int, path: bytes) -> None:
-        """`writer` is the session, if the file is open for writing."""
-        node = self.see(inode, insist=bool(writer))
-        node.session = writer or node.session
-        node.used, node.path = self._store.tick(), path or node.path
-        self._store.save(node)
-
-    def read(self, inode: Inode, offset: int, data: bytes) -> None:
-        """These bytes were current while `inode` was."""
-        store, node = self._store, self.see(inode)
-        if node.inode.version != inode.version or node.have.covers(offset, offset + len(data)):
-            return
-        if find_room(store, len(data)) and (kept := store.find(inode.id)):
-            store.content.fill(kept, offset, data[: max(0, kept.inode.size - offset)])
-            kept.used = store.tick()
-            store.save(kept)
-
-    def install(self, staged: int, inode: Inode) -> None:
-        """The staged file's bytes are all of this version."""
-        store = self._store
-        node, giver = self.see(inode, insist=True), store.find(staged)
-        if giver is not None and giver.whole and giver.inode.size == inode.size:
-            store.content.hand_over(giver, node)
-            node.inode, node.stale, node.used = inode, False, store.tick()
-            node.loose.clear()
-            store.save(node)
-            store.delete(giver)
-
-    def fetched(self, inode: Inode, data: bytes) -> None:
-        store = self._store
-        require_room(store, len(data))
-        node = self.see(inode, insist=True)
-        store.content.clear(node)
-        node.inode, node.stale, node.loose = inode, False, RangeSet()
-        store.content.fill(node, 0, data)
-        store.save(node)
-
-    def staging(self, staged: int, change: Callable[[], object]) -> None:
-        """A staged file that misses a change is given up."""
-        if self._store.find(staged):
-            try:
-                change()
-            except PFSError:
-                self._store.delete(self._store.get(staged - PROVISIONAL))
-
-    def wrote(
-        self, file: int, session: int, offset: int, data: Bytes, size: int | None, locked: bool
-    ) -> None:
-        """`size` is that of the file before, if it is known."""
-        store = self._store
-        store.uncommitted[file] = None
-        fits = find_room(store, len(data))
-        if node := store.find(file):
-            self._overwrite(node, offset, data, fits, size == node.inode.size)
-            node.session, node.used = session, store.tick()
-            node.locked |= locked
-            store.save(node)
-
-    def _overwrite(self, node: Node, offset: int, data: Bytes, fits: bool, current: bool) -> None:
-        """Unless its size is `current`, what lies between its end and `offset` is not known."""
-        size, end = node.inode.size, offset + len(data)
-        if end > size:
-            self._resize(node, end)
-            node.have.remove(offset if current else size, end)
-        if fits:
-            try:
-                self._store.content.write(node, offset, data)
-            except Damaged:
-                self._store.content.clear(node)
-                self._store.content.write(node, offset, data)
-        else:
-            node.have.remove(offset, end)
-            node.stamp = self._store.tick()
-        node.loose.add(offset, end)
-
-    def _resize(self, node: Node, size: int) -> None:
-        try:
-            self._store.content.resize(node, size)
-        except Damaged:
-            self._store.content.clear(node)
-            self._store.content.resize(node, size)
-
-    def truncated(self, inode: Inode, session: int, size: int) -> None:
-        self._store.uncommitted[inode.id] = None
-        if node := self._store.find(inode.id):
-            self._resize(node, size)
-            node.session = session
-            node.loose.clear()
-            self._store.save(node)
-        self.see(inode, insist=True)
-
-    def confirmed(self, file: int, start: int, end: int) -> None:
-        """The cluster has what this client wrote in the range."""
-        node = self._store.find(file)
-        if node is not None and node.loose.overlaps(start, end):
-            node.loose.remove(start, end)
-            node.locked &= bool(node.loose)
-            self._store.save(node)
-
-    def failed(self, file: int) -> None:
-        """A change failed or was cancelled, and no one knows how much of it happened."""
-        self._store.uncommitted[file] = None
-        if (node := self._store.find(file)) and not (node.edited or node.is_new):
-            self._store.spoil(node)
-
-    # Coming and going
-
-    def leave(self, session: int, files: Sequence[Unsent]) -> None:
-        """Unsent bytes enter the journal whatever its limit. So do those that may be unsynced."""
-        store = self._store
-        locked = {file.file for file in files if file.locked}
-        for file in files:
-            node = store.find(file.file)
-            if node is None and not file.parts:
-                continue
-            node = node or store.new(evolve(blank(_UNKNOWN, 0), id=file.file))
-            for offset, data in file.parts:
-                self._overwrite(node, offset, data, fits=True, current=False)
-                node.session, node.path = session, node.path or file.path
-            if file.parts and file.size is not None and node.inode.size < file.size:
-                known = node.inode.size
-                self._resize(node, file.size)
-                node.have.remove(known, file.size)
-            if file.torn_append is not None:
-                # The call is made again from its start.
-                self._resize(node, file.torn_append)
-                node.cut, node.edited, node.session = file.torn_append, True, session
-            store.save(node)
-        for node in store.select("unsettled"):
-            if node.loose:
-                node.dirty, node.loose = node.have.intersection(node.loose), RangeSet()
-                node.edited = node.maybe_sent = node.edited or bool(node.dirty)
-                node.locked = node.edited and node.id in locked
-                store.save(node)
-        store.state.online = False
-
-    def recover(self) -> None:
-        """At the start. After a crash, the last of this client's own writes may be missing here."""
-        store = self._store
-        if store.find(ROOT) is None:
-            store.save(store.new(evolve(blank(_ROOT, 0), id=ROOT)))
-        for node in store.select("unsettled"):
-            if store.state.online and not node.edited:
-                node.suspect = True
-                store.save(node)
-            store.tidy(node)
-        store.state.online = False
-
-    def joined(
-        self,
-        cluster: str,
-        session: dict[int, bytes],
-        servers: dict[int, str],
-        root: Inode,
-        cursor: int,
-        read_only: bool,
-    ) -> None:
-        store, state = self._store, self._store.state
-        state.read_only = read_only
-        state.cluster, state.sessions, state.servers = cluster, session, servers
-        if state.cursor is None:
-            state.cursor = cursor
-            self._want(self.see(root).key)
-            store.pins_changed()
+    # For the keeper
 
     def report(self, problem: PFSError | None) -> None:
         self._store.state.problem = "" if problem is None else explained(problem)
@@ -403,13 +224,6 @@ class Mirror:
 
     def path_of(self, key: int) -> bytes:
         return self._store.path(key, b"")[:-1] or b"/"
-
-    def arrive(self) -> None:
-        """Copies that were being written when this client crashed may differ from their files."""
-        for node in self._store.select("unsettled"):
-            if node.suspect and node.inode.links:
-                self._store.spoil(node)
-        self._store.state.online, self._store.state.problem = True, ""
 
 
 def _worth_fetching(old: Node, successor: Inode) -> bool:

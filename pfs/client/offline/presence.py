@@ -185,7 +185,9 @@ class Presence:
         if self.connected is not None:
             self.connected = self.keeper = None
             self.unclaimed_error = self.unclaimed_error or error
-            self.disk.run(lambda: self.disk.mirror.leave(session, unsent)).addErrback(self._lost)
+            self.disk.run(lambda: self.disk.transitions.leave(session, unsent)).addErrback(
+                self._lost
+            )
             self.report_problem()
             if not self.parked:
                 _log.warn("Working offline: {why}", why=printable(connection.online.trouble()))
@@ -266,10 +268,12 @@ class Presence:
         read_only = await _is_read_only(connection)
         names, secrets = {it.id: it.name for it in servers}, {link.session: link.secret}
         await disk.durably(
-            lambda: disk.mirror.joined(link.cluster, secrets, names, root, now.cursor, read_only)
+            lambda: disk.transitions.joined(
+                link.cluster, secrets, names, root, now.cursor, read_only
+            )
         )
         await self._send(connection)
-        await disk.durably(disk.mirror.arrive)
+        await disk.durably(disk.transitions.arrive)
         recorder = Recorder(connection)
         while detached := [handle for handle in self.handles if handle.needs_attaching()]:
             await gather(connection.timed(handle.attach(recorder)) for handle in detached)

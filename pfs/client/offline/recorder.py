@@ -192,11 +192,13 @@ class Recorder:
             self.about_to_write(file)
             await self.online.set_attributes(file, attributes, condition)
             inode, session = await self.online.stat(file), self.connection.session
-            self.connection.note(lambda: self._mirror.truncated(inode, session, size))
+            self.connection.note(lambda: self._disk.byte_mirror.truncated(inode, session, size))
         await self.settle()
 
     def about_to_write(self, file: int) -> None:
-        self.connection.note(partial(self._mirror.about_to_write, file, self.connection.session))
+        self.connection.note(
+            partial(self._disk.byte_mirror.about_to_write, file, self.connection.session)
+        )
 
     async def settle(self) -> None:
         """After a crash the mirror must not lack a change that its caller saw succeed.
@@ -215,7 +217,7 @@ class Recorder:
                 self.failed(file)
             raise
         for file in self.traffic:
-            self.connection.note(partial(self._mirror.confirmed, file, 0, INFINITY))
+            self.connection.note(partial(self._disk.byte_mirror.confirmed, file, 0, INFINITY))
 
     def use(self, file: int) -> Traffic:
         traffic = self.traffic.get(file) or self.traffic.setdefault(file, Traffic())
@@ -248,7 +250,7 @@ class Recorder:
     def failed(self, file: int) -> None:
         if file in self.traffic:
             self.traffic[file].kept.clear()
-        self.connection.note(lambda: self._mirror.failed(file))
+        self.connection.note(lambda: self._disk.byte_mirror.failed(file))
 
     def refresh(self, file: int) -> None:
         """A new token may come with a new version, which is then the base of this write."""
@@ -272,4 +274,4 @@ class Recorder:
             self.connection.touch(file)
             traffic.kept.clear()
             if traffic.loose:
-                self.connection.note(lambda: self._mirror.confirmed(file, start, end))
+                self.connection.note(lambda: self._disk.byte_mirror.confirmed(file, start, end))

@@ -50,7 +50,7 @@ class OfflineSnapshot:
         online = await recorder.online.snapshot(self._disk.aliases.inward(self._file))
         self._online, self._stamp = (recorder, online), None
         self.inode = self._disk.aliases.inode(online.inode)
-        recorder.connection.note(lambda: self._disk.mirror.opened(online.inode, 0, b""))
+        recorder.connection.note(lambda: self._disk.byte_mirror.opened(online.inode, 0, b""))
 
     async def _take_locally(self, _: bool) -> None:
         def take() -> tuple[int, Inode]:
@@ -80,7 +80,7 @@ class OfflineSnapshot:
     async def _read(self, recorder: Recorder, online: Snapshot, offset: int, length: int) -> bytes:
         await self._disk.until_room()
         data = await online.read(offset, length)
-        mirror = self._disk.mirror
+        mirror = self._disk.byte_mirror
         recorder.connection.note(lambda: mirror.read(online.inode, offset, data), len(data))
         return data
 
@@ -174,7 +174,7 @@ class OfflineDraft:
                 if end > self._disk.store.capacity // _MIRRORED_SHARE:
                     self._unstage()
                 if staged := self._staged:
-                    self._disk.note(lambda: self._disk.mirror.staging(staged, local), size)
+                    self._disk.note(lambda: self._disk.byte_mirror.staging(staged, local), size)
                 return
 
         def change() -> None:
@@ -207,7 +207,7 @@ class OfflineDraft:
             if conflict is None:
                 recorder.named(disk.aliases.inward(self._directory), name, inode)
                 if disk.store.losses == self._losses:
-                    connection.note(lambda: disk.mirror.install(staged, inode))
+                    connection.note(lambda: disk.byte_mirror.install(staged, inode))
                 await recorder.settle()
             return disk.aliases.inode(inode)
 
