@@ -6,6 +6,7 @@ from pfs.core.errors import ProtocolError
 from pfs.core.inode import Inode
 from pfs.core.locks import LockTable
 from pfs.core.ranges import Range
+from pfs.core.recipe import Recipe
 from pfs.meta.content import is_current
 from pfs.meta.session import Attachment, Session
 from pfs.meta.tokens import FileTokens
@@ -24,6 +25,11 @@ class FileHandle:
     last_write_grant: int = 0
     last_report: int = 0
     progress: int = 0
+
+
+def check_report(report: Report | None, recipe: Recipe) -> None:
+    if report and (report.size > recipe.max_size or max(report.written, default=0) >= recipe.width):
+        raise ProtocolError("a report that does not fit the file's recipe")
 
 
 class ActiveFile:
@@ -62,11 +68,7 @@ class ActiveFile:
         """Take a report into account at once. Returns what there is to commit, if it was news."""
         if report is None or report.sequence <= handle.last_report:
             return None
-        if (
-            report.size > self.recipe.max_size
-            or max(report.written, default=0) >= self.recipe.width
-        ):
-            raise ProtocolError("a report that does not fit the file's recipe")
+        check_report(report, self.recipe)
         handle.last_report = report.sequence
         if not is_current(report, self.inode):
             return None

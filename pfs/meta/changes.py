@@ -44,7 +44,9 @@ class Changes:
             file = work(tx)
             if once is not None:
                 row = caller.session.id, once.serial, file
-                tx.tables.execute("INSERT INTO answers VALUES (?, ?, ?)", *row)
+                # A broken constraint would count as a failure of the store.
+                statement = "INSERT INTO answers VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+                tx.tables.execute(statement, *row)
             return file
 
         def answer(tx: Transaction, file: int) -> None:

@@ -6,24 +6,25 @@ from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from pfs.core.errors import BadHandle, Gone, PFSError, SessionEnded
+from pfs.core.errors import BadHandle, Gone, PFSError, ProtocolError, SessionEnded
 from pfs.core.inode import Inode
 from pfs.core.ranges import INFINITY, Range
 from pfs.meta import content
-from pfs.meta.active_file import ActiveFile, FileHandle
+from pfs.meta.active_file import ActiveFile, FileHandle, check_report
 from pfs.meta.ledger import Ledger, Notice
 from pfs.meta.session import Attachment, Session
 from pfs.meta.store.transaction import Transaction
 from pfs.meta.tokens import SERVER, Granted, RevokeNeeded, Want
 from pfs.runtime.interface import Runtime
 from pfs.runtime.waiting import Signal, Tasks, sleep
-from pfs.wire.callback import NewRecipe, Orphaned, Revoke
+from pfs.wire.callback import GivenUp, NewRecipe, Orphaned, Revoke
 from pfs.wire.metadata.files import Described, Report
 
 WHOLE: Range = (0, INFINITY)
 
 _PURGE_DELAY_SECONDS = 0.05
 _PURGE_BATCH = 500
+_ASK_AGAIN_SECONDS = 1.0
 
 
 class Files:
@@ -266,16 +267,27 @@ class Files:
         self.revokes_sent += 1
         try:
             with suppress(SessionEnded):
-                given = await session.ask(
-                    lambda link: Revoke(file.id, link.grants, want.write, want.required)
-                )
-                if session.id in file.handles:
+                given = await self._ask_to_give_up(session, file, want)
+                if session.id in file.handles and file.handles[session.id].marked:
                     self.take_report(file.handles[session.id], given.report)
                 file.tokens.give_up(session.id, given.range, given.keeps_reading)
         finally:
             del self.revokes[revoke]
             file.tokens.revoke_ended(revoke)
             self.pump(file)
+
+    async def _ask_to_give_up(self, session: Session, file: ActiveFile, want: Want) -> GivenUp:
+        """An answer that will not do counts as none, so its sender is evicted in the end."""
+        while True:
+            given = await session.ask(
+                lambda link: Revoke(file.id, link.grants, want.write, want.required)
+            )
+            covers = given.range[0] <= want.required[0] and want.required[1] <= given.range[1]
+            with suppress(ProtocolError):
+                check_report(given.report, file.recipe)
+                if covers and not (want.write and given.keeps_reading):
+                    return given
+            await sleep(self._runtime, _ASK_AGAIN_SECONDS)
 
 
 def _purge(doomed: list[tuple[int, bool]], tx: Transaction) -> None:

@@ -16,7 +16,7 @@ from pfs.core.names import printable, to_bytes
 from pfs.core.ranges import RangeSet
 from pfs.core.settings import MetaSettings
 from pfs.meta import content
-from pfs.meta.active_file import FileHandle
+from pfs.meta.active_file import FileHandle, check_report
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
 from pfs.meta.roster import Roster
@@ -131,10 +131,8 @@ class Sessions:
                 answers.extend(map(partial(self._reclaim, caller), request.claims, inodes))
 
         if request.claims:
-            claimed = [claim.file for claim in request.claims]
-            await self._ledger.run(
-                lambda tx: [tx.find(file) for file in claimed], caller, then=take, publish=False
-            )
+            find = partial(_claimed_files, request.claims)
+            await self._ledger.run(find, caller, then=take, publish=False)
         caller.check()
         if request.last:
             self._finish_reclaim(caller)
@@ -265,6 +263,15 @@ class Sessions:
             self._announce(session)
 
         self._ledger.must(record, forget)
+
+
+def _claimed_files(claims: tuple[Claim, ...], tx: Transaction) -> list[Inode | None]:
+    """Checked here, where an error fails the request alone and not the server."""
+    inodes = [tx.find(claim.file) for claim in claims]
+    for claim, inode in zip(claims, inodes, strict=True):
+        if inode is not None and inode.recipe is not None:
+            check_report(claim.report, inode.recipe)
+    return inodes
 
 
 def _fenced(session: Session, *_: object) -> None:
