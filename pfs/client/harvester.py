@@ -37,7 +37,7 @@ class Harvester:
         return pool.free >= needed or not pool.order
 
     def wrote_back(self) -> None:
-        self.cleaned.fire()
+        self.cleaned.fire_in_turn()
         self.find_room(0)
 
     def stop(self) -> None:

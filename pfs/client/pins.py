@@ -57,6 +57,8 @@ class Pins(list[Pin]):
                 if not any(it.blocks(waiter.start, waiter.end, waiter.exclusive) for it in earlier):
                     turns.append(waiter.turn)
                     waiter.turn = None
+            if waiter.exclusive and waiter.start <= pin.start and pin.end <= waiter.end:
+                break  # All later ones that waited for `pin` wait for this one too.
         if outermost:
             while turns:
                 turns.popleft().callback(None)

@@ -6,7 +6,7 @@ from functools import partial
 
 from attrs import evolve
 
-from pfs.core import errors
+from pfs.core import errors, limits
 from pfs.core.inode import Inode
 from pfs.core.locks import Lock
 from pfs.core.recipe import CopyState, Recipe
@@ -91,6 +91,10 @@ class FileRequests:
 
     async def acquire(self, caller: Attachment, request: requests.Acquire) -> Grant:
         handle = self._files.handle(caller, request.file)
+        if handle.file.tokens.ranges_held(caller.session.id) >= limits.RANGES_HELD:
+            # Everyone starts afresh, or in the end a claim would not fit in a frame.
+            async with self._files.use(request.file) as file, self._files.hold(file, write=True):
+                handle = self._files.handle(caller, request.file)
         if request.write and not handle.writing:
             raise errors.BadHandle("the file is not open for writing")
         if request.required[0] >= request.required[1]:

@@ -21,7 +21,7 @@ from pfs.meta.ledger import Ledger
 from pfs.meta.roster import REPLACED, Roster, Server
 from pfs.meta.store.transaction import Transaction
 from pfs.runtime.interface import Runtime
-from pfs.runtime.waiting import Backoff, Tasks, gather
+from pfs.runtime.waiting import Backoff, Tasks, gather, sleep
 from pfs.wire.data import SlotRef
 from pfs.wire.orders import Inspect, SlotState
 
@@ -97,6 +97,8 @@ class Settler:
         causes = file.unsettled
         inode = await self._ledger.run(partial(Transaction.inode, file=file.id), publish=False)
         async with self._room:
+            # Where none has to wait for a server, each would run within the one before.
+            await sleep(self._runtime, 0)
             verdicts = await gather(self._judge(inode, slot) for slot in range(file.recipe.width))
 
         def settled(_: Transaction, done: bool) -> None:

@@ -30,9 +30,6 @@ class Want:
     ahead: tuple[Range, ...] = ()
     asking: set[int] = field(factory=set)
 
-    def collides(self, other: "Want") -> bool:
-        return self.required[0] < other.required[1] and other.required[0] < self.required[1]
-
 
 @frozen
 class Granted:
@@ -71,18 +68,22 @@ class FileTokens:
     def holds_whole(self, holder: int) -> bool:
         return holder in self.holdings and self.holdings[holder].readable.covers(0, INFINITY)
 
+    def ranges_held(self, holder: int) -> int:
+        holding = self.holdings.get(holder)
+        return max(len(holding.readable), len(holding.writable)) if holding else 0
+
     def step(self, now: float) -> Granted | list[RevokeNeeded]:
         """The next grant, which has been entered, or else the revokes that are due."""
-        passed: list[Want] = []
+        passed = RangeSet()
         due: list[RevokeNeeded] = []
         for want in self.queue:
-            if not any(want.collides(earlier) for earlier in passed):
+            if not passed.overlaps(*want.required):
                 blockers = list(self._blockers(want))
                 if not blockers and want.holder not in self.revoking:
                     self.queue.remove(want)
                     return Granted(want, self._grant(want, now))
                 due += (RevokeNeeded(want, it) for it in blockers if it not in want.asking)
-            passed.append(want)
+            passed.add(*want.required)
         due = [revoke for revoke in due if revoke.holder > SERVER]
         for revoke in due:
             revoke.want.asking.add(revoke.holder)

@@ -85,6 +85,13 @@ class Signal:
                 if not woken.called:
                     woken.callback(None)
 
+    def fire_in_turn(self) -> None:
+        """Wake all, but last the one who was first, so that it cannot always take all there is."""
+        if self._waiting:
+            first = next(iter(self._waiting))
+            self._waiting[first] = self._waiting.pop(first)
+            self.fire()
+
     def fire_first(self) -> None:
         """Wake only the one who has waited longest."""
         woken = next(iter(self._waiting))
