@@ -2,6 +2,7 @@
 
 import stat as modes
 from collections.abc import Awaitable, Callable, Coroutine
+from io import RawIOBase
 from typing import Any, BinaryIO, Self, TypeVar, overload
 
 from attrs import evolve
@@ -15,7 +16,7 @@ from pfs.client.paths import Place, locate, own_identity
 from pfs.client.results import Conflict, Stat, conflict_of, stat_of
 from pfs.client.volume import NewFile, Reconciliation, Snapshot, StoreOptions, Volume, timed
 from pfs.client.watch import Watch
-from pfs.core.errors import IsADirectory
+from pfs.core.errors import IsADirectory, WouldBlock
 from pfs.core.inode import Condition
 from pfs.core.names import PathLike, to_bytes, to_text
 from pfs.core.ranges import INFINITY
@@ -117,7 +118,7 @@ class Client:
         async def store(raw: bytes) -> Stat:
             content = source if hasattr(source, "read") else stable_bytes(source)
             bits = None if mode is None else _permissions(mode)
-            options = StoreOptions(own_identity(), bits, layout(stripe_width, copies), wait)
+            options = StoreOptions(own_identity(), bits, layout(stripe_width, copies), bool(wait))
             condition, when = _condition(if_version), _time(modified_ns)
             place = await timed(volume, locate(volume, raw))
             if not place.name or raw.endswith(b"/"):
@@ -235,7 +236,7 @@ class Client:
     ) -> Deferred[None]:
         def delete(place: Place) -> Coroutine[Any, Any, None]:
             condition = _condition(if_version)
-            return self._volume.remove(place.directory, place.name, False, condition, wait)
+            return self._volume.remove(place.directory, place.name, False, condition, bool(wait))
 
         return self._at_name(path, timeout, delete)
 
@@ -252,7 +253,7 @@ class Client:
                 self._volume,
                 to_bytes(new_path),
                 lambda new: self._volume.rename(
-                    old.directory, old.name, new.directory, new.name, replace=replace
+                    old.directory, old.name, new.directory, new.name, replace=bool(replace)
                 ),
             )
 
@@ -348,6 +349,10 @@ class Client:
 
 
 def _write_all(file: BinaryIO, data: bytes) -> None:
+    """A raw file answers None when it would block. Other writers do when they keep no count."""
     view = memoryview(data)
     while view:
-        view = view[file.write(view) :]
+        count: int | None = file.write(view)
+        if count is None and isinstance(file, RawIOBase):
+            raise WouldBlock("the destination is non-blocking and full; give a blocking one")
+        view = view[len(view) if count is None else count :]

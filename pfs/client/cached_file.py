@@ -57,10 +57,14 @@ class CachedFile(FileState):
         return self.tokens.begin_surrender(for_writer, required, in_use=self.handles > 0)
 
     async def surrender(self, surrender: Surrender) -> GivenUp:
-        """Wait for operations in flight, flush, forget, and only then acknowledge."""
+        """Wait for operations in flight, flush, forget, and only then acknowledge.
+
+        If its connection is lost it gives up nothing, since its report could not be delivered.
+        """
         start, end = surrender.start, surrender.end
-        pin = await self.pins.take(start, end, exclusive=not surrender.keeps_reading)
+        pin = None
         try:
+            pin = await self.pins.take(start, end, exclusive=not surrender.keeps_reading)
             await self.back.flush(start, end)
             self.tokens.finish_surrender(surrender)
             self.disturbances += 1
@@ -70,7 +74,9 @@ class CachedFile(FileState):
                 self.shared.counters.invalidations += self._forget(start, end)
             return GivenUp((start, end), surrender.keeps_reading, self.back.report)
         finally:
-            self.pins.release(pin)
+            self.tokens.leaving.remove(surrender)
+            if pin is not None:
+                self.pins.release(pin)
             self.changed.fire()
 
     def _forget(self, start: int, end: int) -> int:

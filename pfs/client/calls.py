@@ -1,11 +1,13 @@
 """The public edge: arguments checked, time bounded, and errors that name the path."""
 
+import math
 import operator
 from collections.abc import Coroutine
 from contextlib import suppress
+from numbers import Real
 from typing import Any, TypeVar
 
-from twisted.internet.defer import Deferred, ensureDeferred
+from twisted.internet.defer import Deferred, ensureDeferred, fail
 from twisted.python.failure import Failure
 
 from pfs.client.volume import Bytes, Volume, timed
@@ -26,9 +28,16 @@ def call(
     stepwise: bool = False,
 ) -> Deferred[T]:
     """`stepwise` work bounds each of its steps, so by default it may take as long as it needs."""
+    if timeout is not None and not _is_seconds(timeout):
+        work.close()
+        return fail(Invalid(f"timeout must be a number of seconds, not {timeout!r}"))
     unbounded = stepwise and timeout is None
     result = ensureDeferred(work) if unbounded else timed(volume, work, timeout)
     return result if path is None else result.addErrback(_name_path, path)
+
+
+def _is_seconds(timeout: object) -> bool:
+    return isinstance(timeout, Real) and not math.isnan(timeout)
 
 
 def _name_path(failure: Failure, path: PathLike) -> Failure:

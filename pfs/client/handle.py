@@ -12,14 +12,50 @@ from pfs.client.files import FileTable
 from pfs.client.volume import Bytes, ReadResult, WriteResult
 from pfs.core.errors import BadHandle, Invalid, PFSError, SessionEnded
 from pfs.core.locks import Lock, LockKind
+from pfs.core.names import to_text
 from pfs.core.ranges import INFINITY
 from pfs.wire.metadata.files import FindLock
 
 T = TypeVar("T")
 
 
+class WritingHandles:
+    """Those that are open for writing, also if their session has ended."""
+
+    def __init__(self) -> None:
+        self._by_file: dict[int, dict[OnlineHandle, None]] = {}
+
+    def add(self, handle: "OnlineHandle") -> None:
+        self._by_file.setdefault(handle.file, {})[handle] = None
+
+    def remove(self, handle: "OnlineHandle") -> None:
+        del self._by_file[handle.file][handle]
+        if not self._by_file[handle.file]:
+            del self._by_file[handle.file]
+
+    def unreported_error(self) -> PFSError | None:
+        for handles in self._by_file.values():
+            for handle in handles:
+                if error := handle.unreported_error():
+                    return error.about(to_text(handle.cached.path) or None)
+        return None
+
+    def check_locks(self, file: int) -> None:
+        """For a change by file id: fails if every handle that it can be for has lost its locks."""
+        states = [handle.cached for handle in self._by_file.get(file, ())]
+        if states and all(it.locks_lost for it in states) and states[0].error is not None:
+            raise states[0].error.about(None)
+
+
 class OnlineHandle:
-    def __init__(self, table: FileTable, cached: CachedFile, writable: bool, path: bytes) -> None:
+    def __init__(
+        self,
+        table: FileTable,
+        writing: WritingHandles,
+        cached: CachedFile,
+        writable: bool,
+        path: bytes,
+    ) -> None:
         self.file = cached.id
         self.writable = writable
         self.cached = cached
@@ -30,6 +66,9 @@ class OnlineHandle:
         self._earlier: CachedFile | None = None
         """The file in a session that has ended, if it has an error yet to be reported."""
         self._closed = False
+        self._writing = writing
+        if writable:
+            writing.add(self)
 
     def read_cached(self, offset: int, length: int) -> bytes | None:
         if self._closed or offset < 0 or length < 0:
@@ -90,8 +129,11 @@ class OnlineHandle:
 
     async def fsync(self) -> None:
         async def sync(cached: CachedFile) -> None:
+            errors = cached.errors
             await cached.back.sync()
             await cached.back.commit()
+            if not self.writable and cached.error is not None and cached.errors != errors:
+                raise cached.error.about(None)
 
         self._check()
         await self._in_session(sync)
@@ -126,7 +168,12 @@ class OnlineHandle:
                 if abandoned:
                     self._table.unclaimed_error = error
                 raise
+            finally:
+                if self.writable:
+                    self._writing.remove(self)
 
+        if self._table.shared.tasks.stopped:
+            return await self._raise_new_error()
         try:
             await self._table.shared.tasks.shield(finish())
         except CancelledError:
@@ -134,6 +181,8 @@ class OnlineHandle:
             raise
 
     def unreported_error(self) -> PFSError | None:
+        if self._earlier is not None:
+            return self._earlier.error
         cached = self.cached
         return cached.error if self.writable and self._errors_seen != cached.errors else None
 

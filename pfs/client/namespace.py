@@ -289,7 +289,11 @@ class Namespace:
         )
 
     async def set_attributes(
-        self, file: int, attributes: Attributes, condition: Condition | None
+        self,
+        file: int,
+        attributes: Attributes,
+        condition: Condition | None,
+        session: int | None = None,
     ) -> None:
         if attributes.size is not None and not 0 <= attributes.size < 1 << 63:
             problem = errors.Invalid if attributes.size < 0 else errors.TooLarge
@@ -298,6 +302,7 @@ class Namespace:
             lambda once: names.SetAttributes(once, file, attributes, condition),
             [file],
             lambda _: [],
+            session,
         )
 
     async def set_xattr(

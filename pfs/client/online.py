@@ -7,7 +7,7 @@ from pfs.client.cached_file import CachedFile
 from pfs.client.channels import DataChannels
 from pfs.client.counters import Counters
 from pfs.client.files import FileTable
-from pfs.client.handle import OnlineHandle
+from pfs.client.handle import OnlineHandle, WritingHandles
 from pfs.client.harvester import Harvester
 from pfs.client.link import MetaLink
 from pfs.client.namespace import Namespace
@@ -25,7 +25,7 @@ from pfs.client.volume import (
     timed,
 )
 from pfs.client.whole_file import OnlineDraft, OnlineSnapshot
-from pfs.core.errors import PFSError, SessionEnded, Unsupported
+from pfs.core.errors import PFSError, SessionEnded, TimedOut, Unsupported
 from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
@@ -69,6 +69,7 @@ class OnlineVolume:
         self._names.own = self._table = FileTable(self._shared)
         self._shared.harvester.write_back = self._table.write_back
         link.events = self._session = SessionEvents(self._table, lambda lost: rescue(self, lost))
+        self._writing = WritingHandles()
         self._closed = False
 
     def start(self) -> None:
@@ -103,10 +104,13 @@ class OnlineVolume:
         made = await self._names.make(directory, name, new, opened=True)
         if made.grant is None:
             return await self.open(made.file, True, path)
-        return OnlineHandle(self._table, self._table.attach(made.file, True), True, path)
+        return OnlineHandle(
+            self._table, self._writing, self._table.attach(made.file, True), True, path
+        )
 
     async def open(self, file: int, write: bool, path: bytes = b"") -> OnlineHandle:
-        return OnlineHandle(self._table, await self._table.open(file, write), write, path)
+        cached = await self._table.open(file, write)
+        return OnlineHandle(self._table, self._writing, cached, write, path)
 
     async def snapshot(self, file: int) -> Snapshot:
         return await OnlineSnapshot.take(self._table, file)
@@ -148,7 +152,13 @@ class OnlineVolume:
     async def set_attributes(
         self, file: int, attributes: Attributes, condition: Condition | None = None
     ) -> None:
-        await self._names.set_attributes(file, attributes, condition)
+        session = None
+        if attributes.size is not None:
+            # A truncation is a write, so it must not outlive the locks that it was made under.
+            self._writing.check_locks(file)
+            cached = self._table.files.get(file)
+            session = cached.session if cached is not None and cached.locks else None
+        await self._names.set_attributes(file, attributes, condition, session)
 
     async def set_xattr(
         self, file: int, name: bytes, value: bytes | None, exists: bool | None = None
@@ -195,7 +205,14 @@ class OnlineVolume:
             return
         self._closed = True
         try:
-            await timed(self, self.write_everything_back())
+            while True:
+                sent = self.counters.bytes_sent
+                try:
+                    return await timed(self, self.write_everything_back())
+                except TimedOut:
+                    # To give up is to lose the rest, so a slow link gets all the time it needs.
+                    if self.counters.bytes_sent == sent:
+                        raise
         finally:
             await self.abandon()
 
@@ -218,8 +235,8 @@ class OnlineVolume:
             self._table.unclaimed_error = rescued.error
         files = self._table.files.values()
         await gather([finish(it) for it in files if it.writing and not it.is_draft])
-        if self._table.unclaimed_error is not None:
-            raise self._table.unclaimed_error
+        if error := self._table.unclaimed_error or self._writing.unreported_error():
+            raise error
 
     def before_eviction(self, take_over: Callable[[], object]) -> None:
         """`take_over` may call `surrender`, so that nothing is left to become a conflict copy."""
@@ -241,6 +258,8 @@ class OnlineVolume:
         files = list(self._table.files.values())
         clean = not any(cached.writing or cached.back.report for cached in files)
         for cached in files:
+            if cached.blocks.unsent():
+                cached.fail(PFSError("the client was closed before all bytes were sent"))
             cached.kill()
         await self.meta.stop(clean)
         self._shared.tasks.stop()

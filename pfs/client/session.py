@@ -8,7 +8,7 @@ from twisted.internet.defer import Deferred
 from pfs.client.cached_file import CachedFile
 from pfs.client.files import FileTable
 from pfs.client.rescue import Refused
-from pfs.core.errors import Gone, PFSError
+from pfs.core.errors import Gone, PFSError, SessionEnded
 from pfs.core.ranges import INFINITY
 from pfs.runtime.waiting import Signal
 from pfs.wire import callback
@@ -63,8 +63,7 @@ class SessionEvents:
         if cached is None:
             return GivenUp((0, INFINITY), False, None)
         surrender = cached.begin_surrender(request.write, request.required)
-        # It goes on if the connection is lost: the next claim tells the server what is left.
-        return await self._shared.tasks.shield(cached.surrender(surrender))
+        return await cached.surrender(surrender)
 
     async def _new_recipe(self, request: callback.NewRecipe) -> None:
         await self._after(request.after)
@@ -136,7 +135,9 @@ class SessionEvents:
         if cached.locks:
             cached.locks_lost = True
             cached.fail(PFSError(f"{evicted}, so its locks on this file are lost; open it again"))
-        elif cached.blocks.unsent() or cached.is_draft or cached.writer.half_done:
+        elif cached.is_draft:
+            cached.fail(SessionEnded(f"{evicted} before its write was complete"))
+        elif cached.blocks.unsent() or cached.writer.half_done:
             cached.fail(PFSError(f"{evicted} before its write was complete"))
         cached.kill()
         return refused

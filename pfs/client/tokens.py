@@ -73,7 +73,6 @@ class TokenTable:
         return surrender
 
     def finish_surrender(self, surrender: Surrender) -> None:
-        self.leaving.remove(surrender)
         self.writable.remove(surrender.start, surrender.end)
         if not surrender.keeps_reading:
             self.readable.remove(surrender.start, surrender.end)

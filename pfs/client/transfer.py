@@ -8,7 +8,7 @@ from crc32c import crc32c
 from pfs.client.calls import Buffer
 from pfs.client.paths import Place
 from pfs.client.volume import Bytes, Snapshot, StoreOptions, Volume, timed
-from pfs.core.errors import Damaged
+from pfs.core.errors import Damaged, WouldBlock
 from pfs.core.inode import Condition, Inode
 from pfs.core.limits import MIB
 from pfs.runtime.interface import Worker
@@ -23,6 +23,8 @@ async def chunks_of(
     if hasattr(source, "read"):
         while chunk := await worker().run(lambda: source.read(MIB)):
             yield chunk
+        if chunk is None:
+            raise WouldBlock("the source is non-blocking and has not ended; give a blocking one")
     else:
         view = memoryview(source).cast("B")
         for offset in range(0, len(view), MIB):
