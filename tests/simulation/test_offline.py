@@ -109,6 +109,24 @@ class Reading(_Case):
         self.lose_cluster()
         self.assertEqual(self.do(self.laptop.fetch("/f")), TEXT)
 
+    def test_a_name_goes_when_its_file_was_replaced_and_then_deleted(self):
+        self.do(self.laptop.pin("/"))
+        self.do(self.laptop.disconnect())
+        self.do(self.other.store("/f", b"new"))
+        self.do(self.other.delete("/f"))
+        self.do(self.laptop.reconnect())
+        self.do(self.laptop.disconnect())
+        self.assertEqual(self.do(self.laptop.listdir()), [])
+
+    def test_news_of_anothers_change_counts_even_if_a_call_here_overtook_it(self):
+        self.do(self.laptop.fetch("/f"))
+        self.do(self.laptop.disconnect())
+        self.do(self.do(self.other.open("/f", "w")).close())
+        page = self.do(self.sim.node("other").volume.events(0, b"/", False))
+        disk = self.node.volume.presence.disk
+        self.do(disk.run(lambda: disk.mirror.follow(page.events, {page.events[-1].file}, 0)))
+        self.assertEqual(self.do(self.laptop.fetch("/f")), b"")
+
     def test_a_clean_copy_is_refreshed_on_return(self):
         self.do(self.laptop.fetch("/f"))
         self.do(self.laptop.disconnect())

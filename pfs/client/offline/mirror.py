@@ -51,6 +51,13 @@ class Mirror:
         store.save(node)
         return node
 
+    def _hear(self, inode: Inode, overtaken: Overtaken, may_be_late: bool) -> Node:
+        """Of an overtaken answer, only the news of another client's change is of use."""
+        node = self._store.find(inode.id) if inode.id in overtaken else None
+        if node is not None and node.base.holds(inode):
+            return node
+        return self.see(inode, may_be_late=may_be_late or node is not None)
+
     def _outdate(self, node: Node, inode: Inode, insist: bool) -> None:
         self.refreshed += bool(node.have) and not node.stale
         kept = node.whole and not node.loose
@@ -149,8 +156,7 @@ class Mirror:
                 store.put(Name(parent.key, child.name))
         for name, inode in inodes.items():
             if (directory.id, name) not in overtaken:
-                known = store.find(inode.id) if inode.id in overtaken else None
-                self._name(parent.key, name, known or self.see(inode, may_be_late=not again))
+                self._name(parent.key, name, self._hear(inode, overtaken, not again))
         find_room(store, 0)
 
     def give_up(self, file: int, too_large: bool = False) -> None:
@@ -190,8 +196,8 @@ class Mirror:
                 if known:
                     store.put(Name(known.directory, name))
                 continue
-            if (matters or node) and not (node and event.file in overtaken):
-                node = self.see(event.inode, may_be_late=True)
+            if matters or node:
+                node = self._hear(event.inode, overtaken, may_be_late=True)
             if parent and matters and name:
                 self._name(parent.key, name, node)
         store.state.cursor = cursor
