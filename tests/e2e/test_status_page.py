@@ -1,5 +1,5 @@
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -119,7 +119,7 @@ def test_connections_are_limited(web):
     eventually(answers)
 
 
-def test_a_server_loss_shows_in_page_metrics_health_and_log(make_cluster):
+def test_a_server_loss_and_an_eviction_show_in_page_metrics_health_and_log(make_cluster):
     cluster = make_cluster(meta={"lease": "2s", "copies": 2, "repair_after": "0.1s"})
     meta, data = Web(cluster), Web(cluster, "data-1")
     with pfs.blocking.connect(cluster.config) as client:
@@ -135,6 +135,20 @@ def test_a_server_loss_shows_in_page_metrics_health_and_log(make_cluster):
     assert [found["pfs_server_up", name] for name in cluster.data_names] == [1, 0, 1]
     assert "Not healthydata-2 is down" in meta.text("/")
     assert (meta.get("/health").status, data.get("/health").status) == (200, 200)
+
+    cluster.configure("client", name="<b>me")
+    with (
+        suppress(pfs.PFSError),
+        pfs.blocking.connect(cluster.config) as client,
+        client.open("/a", "r+") as file,
+    ):
+        file.pwrite(b"unsent", 0)
+        cluster.run("evict", "2")
+    eventually(lambda: meta.metrics()["pfs_conflicts"] == 1)
+    assert "/a.conflict-<b>me-" in meta.text("/")
+    assert (
+        cluster.log("meta").count("Evicting session") == meta.metrics()["pfs_evictions_total"] == 1
+    )
 
     cluster.stop("meta")
     assert cluster.log("meta").count(" is down") == 1
