@@ -82,6 +82,10 @@ class Job:
         if plan.leftovers(file.recipe, shop.outlook()):
             published = await shop.ledger.run(lambda tx: plan.recipe_of(tx.inode(file.id)))
             leftovers = plan.leftovers(published, shop.outlook())
+            if shop.running(server for _, server in leftovers):
+                # A write that was sent before they heard would make the slot anew.
+                async with shop.stilled(file):
+                    pass
             await shop.move(file, lambda _: leftovers, None)
 
 
