@@ -129,10 +129,12 @@ class OnlineHandle:
 
     async def fsync(self) -> None:
         async def sync(cached: CachedFile) -> None:
-            errors = cached.errors
+            told = cached.errors_told
             await cached.back.sync()
             await cached.back.commit()
-            if not self.writable and cached.error is not None and cached.errors != errors:
+            if cached.error is not None and cached.errors != told and not cached.dead:
+                # As on Linux, an error that nobody has heard of is any handle's to report.
+                self._errors_seen = cached.errors_told = cached.errors
                 raise cached.error.about(None)
 
         self._check()
@@ -239,6 +241,6 @@ class OnlineHandle:
         elif self._errors_seen == cached.errors and not cached.locks_lost:
             return
         else:
-            self._errors_seen = cached.errors
+            self._errors_seen = cached.errors_told = cached.errors
         assert cached.error is not None
         raise cached.error.about(None)

@@ -16,6 +16,8 @@ async def lock(state: FileState, wanted: Lock, wait: bool) -> None:
     shared = state.shared
     if wait and shared.lock_waits >= limits.LOCK_WAITS:
         raise NoLocks(f"a client may wait for {limits.LOCK_WAITS} locks at a time")
+    if state.locks.ranges() >= limits.RANGES_HELD:
+        raise NoLocks(f"a client may lock {limits.RANGES_HELD} ranges of one file")
     granted: Deferred[bool] = Deferred()
 
     def settled(outcome: Any) -> None:

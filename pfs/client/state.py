@@ -72,6 +72,8 @@ class FileState:
         self.error: PFSError | None = None
         self.errors = 0
         """How many write-backs have failed. Each handle reports each new one once."""
+        self.errors_told = 0
+        """How many had failed when a handle last reported one."""
 
     def apply(self, grant: Grant) -> None:
         if self.tokens.readable:

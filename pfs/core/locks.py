@@ -41,6 +41,9 @@ class LockTable:
     def __bool__(self) -> bool:
         return bool(self._owners)
 
+    def ranges(self) -> int:
+        return sum(max(len(it.locked), len(it.exclusive)) for it in self._owners.values())
+
     def conflict(self, session: int, wanted: Lock) -> tuple[int, Lock] | None:
         """A session and its lock that stand in the way of `wanted`."""
         if wanted.kind is LockKind.UNLOCK:

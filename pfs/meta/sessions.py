@@ -8,6 +8,7 @@ import hmac
 from contextlib import suppress
 from functools import partial
 
+from attrs import evolve
 from twisted.logger import Logger
 
 from pfs.core.errors import Invalid, PFSError, ProtocolError, SessionEnded
@@ -154,7 +155,12 @@ class Sessions:
             handle.marked = claim.writing or claim.report is not None
         writable = claim.writable if handle.writing else ()
         holding = Holding(RangeSet([*claim.readable, *writable]), RangeSet(writable))
-        self._files.take_report(handle, claim.report)
+        report = claim.report
+        if report is not None and not session.known:
+            # It may repeat one from before others' writes. A time that was set may lie ahead.
+            written_ns = min(inode.modified_ns, inode.changed_ns)
+            report = evolve(report, modified_ns=max(report.modified_ns, written_ns))
+        self._files.take_report(handle, report)
         file.tokens.reclaim(session.id, holding, session.known)
         if not claim.writing:
             self._files.stop_writing(handle)

@@ -1,7 +1,8 @@
 """The one place where a lease is found to have ended."""
 
-from functools import partial
+from functools import cache, partial
 
+from pfs.core.recipe import Recipe
 from pfs.core.settings import MetaSettings
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
@@ -78,15 +79,23 @@ class Sweeper:
 
     def _evict_stalled(self) -> None:
         earlier, self._stalled = self._stalled, {}
+        is_excused = cache(self._waits_for_a_server)
         for revoke, handle in list(self._files.revokes.items()):
             progress, sweeps = earlier.get(revoke, (handle.progress, 0))
-            recipe = handle.file.recipe
-            # Nobody can flush to a slot whose servers are all down.
-            excused = not all(any(map(self._roster.is_up, good)) for good in recipe.slots)
+            excused = self._is_cut_off(handle.file.recipe) or is_excused(handle.session)
             sweeps = 0 if excused or progress != handle.progress else sweeps + 1
             self._stalled[revoke] = handle.progress, sweeps
             if sweeps > _STALLED_LEASES * _SWEEPS_A_LEASE:
                 self._sessions.evict(handle.session, "it makes no progress on a revoke")
+
+    def _is_cut_off(self, recipe: Recipe) -> bool:
+        """Nobody can flush to a slot whose servers are all down."""
+        return not all(any(map(self._roster.is_up, good)) for good in recipe.slots)
+
+    def _waits_for_a_server(self, session: Session) -> bool:
+        """Bytes that it cannot flush may fill its cache, and so hold up its other files."""
+        handles = session.handles.values()
+        return any(it.writing and self._is_cut_off(it.file.recipe) for it in handles)
 
 
 def _has_nothing_to_lose(session: Session) -> bool:

@@ -1,10 +1,13 @@
 """Very many calls, files or ranges at once. Work is counted, not timed."""
 
+import errno
+
 from twisted.internet.defer import ensureDeferred
 
 from pfs.client.pins import Pin
 from pfs.core import limits
 from pfs.core.limits import KIB
+from pfs.core.locks import Lock, LockKind
 from pfs.meta.tokens import FileTokens, Want
 from pfs.runtime.waiting import gather
 from tests.protocol.sharing import SharingTestCase
@@ -60,6 +63,17 @@ class CrowdTests(SharingTestCase):
             self.do(files[offset % 2].pwrite(bytes([byte]), offset))
         self.assertLess(len(self.tokens()), 2 * (300 + 257))
         self.assertEqual(self.do(self.a.fetch("/f")), b"ab" * 1500)
+
+    def test_locked_ranges_are_limited_and_can_always_be_unlocked(self):
+        self.patch(limits, "RANGES_HELD", 5)
+        self.begin()
+        handle = self.do(self.sim.node("a").volume.open(self.file_id, True))
+        locks = [Lock(1, LockKind.SHARED, 2 * n, 2 * n + 1) for n in range(6)]
+        for lock in locks[:5]:
+            self.do(handle.set_lock(lock, wait=False))
+        self.assertEqual(self.fails(handle.set_lock(locks[5], wait=False)).errno, errno.ENOLCK)
+        self.do(handle.set_lock(Lock(1, LockKind.UNLOCK), wait=False))
+        self.do(handle.set_lock(locks[5], wait=False))
 
     def test_a_data_server_dies_while_many_files_wait_to_be_settled(self):
         self.begin(data_servers=1)

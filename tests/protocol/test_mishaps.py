@@ -40,6 +40,32 @@ class InterruptionTests(SharingTestCase):
         self.sim.restart(far.name)
         self.assertEqual(self.do(joining).data, b"x" * KIB)
 
+    def test_a_report_that_is_repeated_after_a_restart_does_not_turn_the_time_back(self):
+        self.begin()
+        self.do(self.open(self.a).pwrite(b"early", 0))
+        self.sim.advance(5)
+        file = self.open(self.b)
+        self.do(file.pwrite(b"later", 0))
+        self.do(file.close())
+        before = self.do(self.b.stat("/f")).modified_ns
+        self.do(self.sim.restart("meta-1"))
+        self.sim.advance(5)
+        self.assertEqual(self.do(self.b.stat("/f")).modified_ns, before)
+
+    def test_a_holder_whose_cache_is_full_of_bytes_for_a_server_that_is_down_is_not_evicted(self):
+        self.begin(client={"cache_size": 2 * KIB}, data_servers=2, stripe_width=1)
+        stuck, file = self.do(self.a.open("/g", "w")), self.open(self.a)
+        own = self.sim.node("a").volume._table.files[self.file_id].recipe.slots[0]
+        (down,) = (it.name for it in self.sim.status().servers if it.id not in own)
+        self.sim.crash(down)
+        self.do(stuck.pwrite(bytes(2 * KIB), 0))
+        write = self.still_waiting(file.pwrite(b"new", 0), 1)
+        fetch = self.still_waiting(self.b.fetch("/f"), 45)
+        self.sim.restart(down)
+        self.do(write)
+        self.assertEqual(self.do(fetch), b"new")
+        self.do(stuck.close())
+
     def test_a_second_eviction_during_the_rescue_loses_nothing(self):
         self.begin(b"0123456789")
         volume = self.sim.node("a").volume
@@ -107,6 +133,18 @@ class ErrorDeliveryTests(SharingTestCase):
         self.sim.fill("data-1")
         self.do(self.open(self.a).pwrite(b"abc", 0))
         self.assertEqual(self.fails(reading.fsync()).errno, errno.ENOSPC)
+
+    def test_fsync_reports_a_power_loss_that_came_between_close_and_open(self):
+        self.begin(data_servers=1)
+        file = self.open(self.a)
+        self.do(file.pwrite(b"abc", 0))
+        self.do(file.close())
+        self.sim.power_off("data-1")
+        self.sim.restart("data-1")
+        self.sim.advance(20)
+        file = self.open(self.a, "r")
+        self.assertIn("lost power", self.fails(file.fsync()).strerror)
+        self.do(file.fsync())
 
     def test_closing_the_client_waits_for_as_long_as_bytes_move(self):
         self.begin(client={"timeout": 1})
