@@ -200,7 +200,7 @@ def test_an_outage_from_end_to_end(cluster, other, config):
         assert (status["online"], status["unsent_files"], status["unsent_bytes"]) == (False, 1, 10)
         assert status["pins"] == ["/trip"]
         assert len(cluster.json("conflicts", config=config)) == conflicts
-        assert "until the cluster is back" in run("pin", "/later").stdout
+        assert "until the cluster is back" in run("pin", "/unpinned").stdout
         refused = run("ls", check=False)
         assert refused.returncode == 1
         assert f"in use by process {laptop.process.pid}" in refused.stderr

@@ -47,5 +47,5 @@ def add_offline_client(cluster, name, **settings):
     addresses = tuple(meta.settings.listen for meta in cluster.metas)
     own = ClientSettings(meta=addresses, name=name, offline_dir=Path(name), **settings)
     node = cluster._add(OfflineNode, name, own)
-    cluster.run(node.started)
+    cluster.until(lambda: node.started.called)
     return node

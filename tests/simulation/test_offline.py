@@ -448,6 +448,14 @@ class Limits(_Case):
 
 
 class Cost(_Case):
+    def test_a_disconnected_client_is_idle(self):
+        self.do(self.laptop.disconnect())
+        self.sim.advance(1)
+        jobs = []
+        self.patch(self.node.volume.presence.disk, "run", jobs.append)
+        self.sim.advance(100)
+        self.assertEqual(jobs, [])
+
     def test_returning_costs_no_request_for_an_unchanged_file(self):
         def requests_to_return():
             self.do(self.laptop.disconnect())

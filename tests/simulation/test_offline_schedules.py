@@ -47,7 +47,8 @@ class WithOfflineDirectories(Schedule):
         super()._prepare()
         cluster = self.cluster
 
-        def add_client(**settings):
-            return add_offline_client(cluster, f"client-{len(cluster.clients) + 1}", **settings)
+        def add_client(name=None, **settings):
+            name = name or f"client-{len(cluster.clients) + 1}"
+            return add_offline_client(cluster, name, **settings)
 
         cluster.add_client = add_client

@@ -78,6 +78,12 @@ class Connection:
     def timed(self, work: Work[T]) -> Deferred[T]:
         return timed(self.online, work)
 
+    def job(self, job: Callable[[], T]) -> Deferred[T]:
+        """For work on the mirror, which must not follow the start of offline work."""
+        if self.ended:
+            raise WentOffline
+        return self.disk.run(job)
+
     def note(self, job: Callable[[], object], size: int = 0) -> None:
         if not self.ended:
             self.disk.note(job, size)

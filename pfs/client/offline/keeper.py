@@ -4,11 +4,13 @@ Its work grows with the number of changes, not with the number of files.
 """
 
 import stat
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from functools import partial
 from posixpath import basename
+from typing import Any
 
+from pfs.client.offline.connection import WentOffline
 from pfs.client.offline.recorder import Recorder
 from pfs.client.offline.records import Node
 from pfs.client.paths import own_identity
@@ -47,8 +49,12 @@ class Keeper:
         self._error: PFSError | None = None
 
     def start(self) -> None:
-        self._connection.tasks.spawn(self._work())
-        self._connection.tasks.spawn(self._listen())
+        async def until_offline(work: Coroutine[Any, Any, None]) -> None:
+            with suppress(WentOffline):
+                await work
+
+        self._connection.tasks.spawn(until_offline(self._work()))
+        self._connection.tasks.spawn(until_offline(self._listen()))
 
     async def catch_up(self, new_pin: bytes | None = None) -> None:
         """Wait for a whole round that begins after this call."""
@@ -61,11 +67,11 @@ class Keeper:
 
     async def failure_under(self, path: bytes) -> PFSError | None:
         """Why the tree is not whole, if the last round could not make it so."""
-        key = await self._disk.run(lambda: self._mirror.lacking(path))
+        key = await self._connection.job(lambda: self._mirror.lacking(path))
         return None if key is None else self._failures.get(key) or self._error
 
     async def _listen(self) -> None:
-        while True:
+        while not self._connection.ended:
             await self._round_ended.until(lambda: self._cursor is not None and not self._moved)
             cursor = self._cursor
             with suppress(PFSError):
@@ -87,6 +93,9 @@ class Keeper:
             self._connection.note(partial(self._mirror.report, problem))
             self._done = asked
             self._round_ended.fire()
+            if self._connection.ended:
+                # A caller that was waiting has ended it, and running code cannot be cancelled.
+                return
             if not arrived.called and (self._error or not self._moved):
                 await self._connection.work_arrived.wait_at_most(self._runtime, _RETRY_SECONDS)
             arrived.addErrback(lambda _: None).cancel()
@@ -98,7 +107,7 @@ class Keeper:
             while await self._follow():
                 pass
         if self._pins_changed:
-            for path in await self._disk.run(lambda: list(self._disk.store.state.pins)):
+            for path in await self._connection.job(lambda: list(self._disk.store.state.pins)):
                 await self._walk(path)
             self._pins_changed = False
         if self._conflicts_changed:
@@ -110,17 +119,17 @@ class Keeper:
     async def _follow(self) -> bool:
         """One page. Says whether there is more."""
         connection, disk, mirror = self._connection, self._disk, self._mirror
-        cursor = await disk.run(lambda: disk.store.state.cursor)
+        cursor = await self._connection.job(lambda: disk.store.state.cursor)
         with connection.watch() as touched:
             try:
                 page = await connection.timed(self._online.events(cursor, b"/", False))
             except CursorExpired:
                 now = await connection.timed(self._online.events(None, b"/", False))
-                await disk.run(lambda: mirror.start_over(now.cursor))
+                await self._connection.job(lambda: mirror.start_over(now.cursor))
                 self._pins_changed = True
                 return True
             if page.events:
-                successors = await disk.run(lambda: mirror.successors(page.events))
+                successors = await self._connection.job(lambda: mirror.successors(page.events))
                 for at in range(0, len(successors), _AT_ONCE):
                     await gather(map(self._prefetch, successors[at : at + _AT_ONCE]))
         # What follows a name that this client has changed meanwhile is asked for again.
@@ -129,7 +138,7 @@ class Keeper:
         events = [event for event in page.events if event.sequence <= until]
         self._cursor, self._moved = until, bool(late)
         self._conflicts_changed |= _concern_conflicts(events)
-        await disk.run(lambda: mirror.follow(events, touched, until))
+        await self._connection.job(lambda: mirror.follow(events, touched, until))
         return page.more and not late
 
     async def _prefetch(self, file: int) -> None:
@@ -170,7 +179,7 @@ class Keeper:
         tried: set[int] = set(self._failures)
         select, after, busy = self._disk.store.select, 0, False
         while True:
-            nodes = await self._disk.run(
+            nodes = await self._connection.job(
                 partial(select, "wanting AND key > ? ORDER BY key LIMIT ?", after, _AT_ONCE)
             )
             if not (nodes or busy):
@@ -191,7 +200,7 @@ class Keeper:
         except Gone:
             connection.note(lambda: mirror.give_up(node.id))
         except PFSError as error:
-            path = await self._disk.run(lambda: mirror.path_of(node.key))
+            path = await self._connection.job(lambda: mirror.path_of(node.key))
             self._failures[node.key] = error.about(printable(path))
             self._failed_at = self._runtime.now()
             if isinstance(error, TimedOut):
@@ -199,27 +208,33 @@ class Keeper:
 
     async def _fetch(self, file: int) -> None:
         """The old version stays until the new one is whole."""
-        timed, disk = self._connection.timed, self._disk
+        timed = self._connection.timed
         snapshot = await timed(self._online.snapshot(file))
         try:
             if snapshot.inode.size > MIB:
                 await self._fetch_in_steps(snapshot)
             else:
                 data = await timed(snapshot.read(0, MIB))
-                await disk.run(lambda: self._disk.byte_mirror.fetched(snapshot.inode, data))
+                await self._connection.job(
+                    lambda: self._disk.byte_mirror.fetched(snapshot.inode, data)
+                )
         finally:
             await snapshot.close()
 
     async def _fetch_in_steps(self, snapshot: Snapshot) -> None:
         disk = self._disk
-        staged = await disk.run(lambda: disk.tree.stage(NewFile(stat.S_IFREG, own_identity())))
+        staged = await self._connection.job(
+            lambda: disk.tree.stage(NewFile(stat.S_IFREG, own_identity()))
+        )
         try:
             losses = disk.store.losses
             for offset in range(0, snapshot.inode.size, MIB):
                 data = await self._connection.timed(snapshot.read(offset, MIB))
-                await disk.run(partial(disk.tree.write, staged, offset, data))
+                await self._connection.job(partial(disk.tree.write, staged, offset, data))
             await disk.commit(losses)
-            await disk.run(lambda: self._disk.byte_mirror.install(staged, snapshot.inode))
+            await self._connection.job(
+                lambda: self._disk.byte_mirror.install(staged, snapshot.inode)
+            )
         finally:
             disk.release(staged)
 
