@@ -40,7 +40,7 @@ class _Log:
         """A log has its lines for that."""
 
     def noted(self, message: str) -> None:
-        _log.info("{message}", message=printable(message))
+        _log.info("{note}", note=printable(message))
 
 
 class _SyncServer:
