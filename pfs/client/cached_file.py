@@ -26,6 +26,10 @@ class CachedFile(FileState):
         self.rescue: Signal | None = None
         """Set while its refused bytes are being saved. `error` then says where they went."""
 
+    async def until_rescued(self) -> None:
+        if self.rescue is not None:
+            await self.rescue.wait()
+
     def with_own_writes(self, inode: Inode) -> Inode:
         if not (self.back.unreported and self.tokens.writable):
             return inode

@@ -206,11 +206,17 @@ class OnlineHandle:
             if cached.dead:
                 await self._reopen(cached)
                 continue
+            errors = cached.errors
             try:
                 return await operation(cached)
             except SessionEnded:
                 if not cached.dead:
                     raise
+            if reports and self.writable and cached.errors != errors:
+                # It may be half done, so it fails even if another call has reported the error.
+                await self._raise_new_error()
+                await cached.until_rescued()
+                raise (cached.error or PFSError("this client was evicted")).about(None)
 
     async def _reopen(self, old: CachedFile) -> None:
         self._check()
@@ -232,8 +238,7 @@ class OnlineHandle:
         cached = self._earlier or self.cached
         if not (self.writable or cached.locks_lost):
             return
-        if cached.rescue is not None:
-            await cached.rescue.wait()
+        await cached.until_rescued()
         if cached is self._earlier:
             self._earlier = None
         elif cached is not self.cached:

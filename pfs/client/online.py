@@ -224,14 +224,12 @@ class OnlineVolume:
                 await cached.stop_writing()
                 await cached.back.commit(close=True)
             except SessionEnded:
-                if cached.rescue is not None:
-                    await cached.rescue.wait()
+                await cached.until_rescued()
             if cached.error is not None and cached.errors != errors:
                 raise cached.error
 
         for rescued in list(self._session.rescues):
-            if rescued.rescue is not None:
-                await rescued.rescue.wait()
+            await rescued.until_rescued()
             self._table.unclaimed_error = rescued.error
         files = self._table.files.values()
         await gather([finish(it) for it in files if it.writing and not it.is_draft])

@@ -104,7 +104,7 @@ class Writer:
 
     def _put(self, start: int, data: Bytes) -> bool:
         """False if there is no room for it now."""
-        state, blocks, end = self._state, self._state.blocks, start + len(data)
+        blocks, end = self._state.blocks, start + len(data)
         new_bytes = blocks.room_needed(start, end)
         if new_bytes:
             whole = blocks.count(start, end) * blocks.size

@@ -135,7 +135,8 @@ class Ledger:
     ) -> None:
         """For a change that memory already reflects: if it fails, the server starts afresh."""
         answer: Deferred[T] = Deferred()
-        done = self._finisher(answer.addErrback(self._failed), caller, suspended, then, False)
+        answer.addErrback(self._failed)
+        done = self._finisher(answer, caller, suspended, then, False)
         self._queue.submit(Job(work, done, can_wait=can_wait))
 
     async def all_published(self) -> None:

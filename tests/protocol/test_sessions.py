@@ -77,6 +77,18 @@ class LeaseTests(SharingTestCase):
         self.assertIn("conflict-a-", self.fails(closing).strerror)
         self.assertEqual(self.do(self.sim.client("c").fetch("/f")), b"BBB")
 
+    def test_an_append_that_an_eviction_cut_off_fails_though_another_call_took_the_error(self):
+        self.begin(data_servers=1, client={"cache_size": 1024})
+        file = self.open(self.a)
+        self.do(file.pwrite(b"first", 0))
+        self.sim.partition("a", "data-1")
+        calls = [self.still_waiting(it, 0.1) for it in (file.fsync(), file.append(b"x" * 5000))]
+        self.do(self.b.fetch("/f"))
+        self.sim.heal()
+        for call in calls:
+            self.assertIn("conflict-a-", self.fails(call).strerror)
+        self.assertEqual(self.do(self.b.fetch("/f")), b"")
+
     def test_a_holder_that_renews_but_cannot_flush_is_fenced(self):
         self.begin(b"old", data_servers=1)
         self.do(self.open(self.a).pwrite(b"new", 0))
