@@ -57,7 +57,7 @@ async def rescue(volume: Volume, refused: Refused) -> PFSError:
             volume.counters.conflict_copies += 1
             where = printable(paths[0]) if paths else "a conflict copy"
             message = f"{evicted}; its unsent bytes are in {where}"
-        _log.warn("{message}", message=message)
+        _log.warn("{what}", what=message)
         return PFSError(message)
 
 

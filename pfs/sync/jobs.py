@@ -71,7 +71,8 @@ class Jobs:
             if removal := _enclosing_removal(step):
                 self._unfinished_within[removal] += 1
         # Folders go first, since an edit within one is not looked at before it is made.
-        for step in sorted(steps[::-1], key=lambda step: step.task is Task.FOLDER):
+        ordered = sorted(steps, key=lambda step: step.task is not Task.FOLDER)
+        for step in reversed(ordered):
             if step not in self._unfinished_within:
                 self._lanes_for(step).queue.appendleft(step)
         self._fill(self._small)
