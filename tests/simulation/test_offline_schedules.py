@@ -49,6 +49,8 @@ class WithOfflineDirectories(Schedule):
 
         def add_client(name=None, **settings):
             name = name or f"client-{len(cluster.clients) + 1}"
-            return add_offline_client(cluster, name, **settings)
+            node = add_offline_client(cluster, name, **settings)
+            cluster.until(lambda: node.online)
+            return node
 
         cluster.add_client = add_client
