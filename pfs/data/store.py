@@ -108,6 +108,11 @@ class Store:
         return Findings([], length, 0, length)
 
     def describe(self, ref: SlotRef, start: int = 0, end: int = INFINITY) -> SlotState:
+        key = key_of(ref)
+        if (dirty := self.journal.dirty.get(key)) and not dirty.exists:
+            # A write meant to make it. After a power loss its mark would, unknown to anyone.
+            self.journal.remove([key])
+            self.journal.marks.commit()
         slot = self._existing(ref)
         return SlotState(min(slot.header.length, end), slot.digest(start, end))
 
@@ -241,7 +246,7 @@ class Store:
         try:
             slot.write_header(header)
         except OSError:
-            self.files.remove(header.key)
+            self.journal.remove([header.key])
             raise
         return slot
 

@@ -73,3 +73,19 @@ class EvictedWriter(SharingTestCase):
         self.fails(self.b.stat("/f"), TimeoutError)
         self.sim.restart(next(node for node in self.sim.data if not node.alive))
         self.assertEqual(self.do(self.b.stat("/f")).size, 700)
+
+
+class SlotThatWasNeverMade(SharingTestCase):
+    def test_a_power_loss_does_not_make_it_with_an_old_generation(self):
+        self.begin(b"abc", data_servers=2)
+        file = self.open(self.a)
+        full = self.do(file.stat()).recipe.slots[1][0]
+        self.sim.fill(full)
+        self.do(file.pwrite(b"x", 1024))
+        self.fails(file.fsync())
+        self.do(file.truncate(1))
+        self.sim.power_off(full)
+        self.sim.fill(full, False)
+        self.sim.restart(full)
+        self.sim.advance(5)
+        self.assertEqual(self.do(self.b.fetch("/f")), b"a")
