@@ -4,6 +4,7 @@ from tests.checker.contents import check_contents
 from tests.checker.history import History, Violation
 from tests.checker.locks import check_locks
 from tests.checker.names import check_names
+from tests.checker.versions import check_versions
 
 __all__ = ["History", "Violation", "check"]
 
@@ -13,3 +14,4 @@ def check(history):
     check_contents(history)
     check_names(history)
     check_locks(history)
+    check_versions(history)

@@ -52,6 +52,8 @@ class Operation:
     result: object = None
     error: str | None = GAVE_UP
     message: str = ""
+    version: int | None = None
+    """For a read of a whole file, the version that came with the bytes."""
 
     def __str__(self):
         outcome = f"{self.error} {self.message}" if self.error else brief(self.result)

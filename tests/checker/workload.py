@@ -3,6 +3,7 @@
 import errno
 from contextlib import suppress
 from functools import partial
+from io import BytesIO
 
 from attrs import frozen
 from twisted.internet.defer import CancelledError, ensureDeferred
@@ -37,7 +38,7 @@ class Mix:
 
 WEIGHTS = {
     **{"read": 8, "write": 8, "append": 3, "truncate": 2, "size": 3, "fsync": 2, "reopen": 2},
-    **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2, "fetch": 1.5, "touch": 1},
+    **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2, "fetch": 2.5, "touch": 1},
 }
 
 
@@ -96,6 +97,16 @@ class Workload:
 
         return await self._record("read", (offset, length), read, (), opened.key)
 
+    async def fetch(self, opened):
+        content, stats = BytesIO(), []
+
+        async def fetch():
+            stats.append(await self._client.fetch(opened.key[0], content))
+            return content.getvalue()
+
+        fetched = await self._record("read", (0, EVERY_BYTE), fetch, (), opened.key)
+        fetched.version = stats[0].version if stats else None
+
     async def fsync(self, opened):
         return await self._record("fsync", (), opened.file.fsync, (), opened.key)
 
@@ -134,7 +145,7 @@ class Workload:
                     kind, (), self._random.choice((size, size_by_name)), (), opened.key
                 )
             case "fetch":
-                await self._record("read", (0, EVERY_BYTE), self._client.fetch, (path,), opened.key)
+                await self.fetch(opened)
             case "touch":
                 touch = partial(self._client.set_attributes, path, modified_ns=offset)
                 await self._record(kind, (), touch, (), opened.key)

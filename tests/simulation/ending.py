@@ -19,6 +19,8 @@ def excused_errors(profile):
 def check_ending(schedule):
     cluster, history = schedule.cluster, schedule.history
     _check_errors(schedule)
+    for name in schedule.closed:
+        cluster.crash(name)
     _eventually(cluster, lambda: _unhealthy(cluster))
     reader = cluster.node("admin").program
 
@@ -52,6 +54,8 @@ def _check_errors(schedule):
                 *schedule.profile.errors,
                 *[EVICTED] * (operation.client in schedule.victims),
             ]
+            if operation.client in schedule.closed:
+                excuses += ["closed", "not open"]
             if EVICTED in excuses and (operation.file or "").startswith("/unlinked"):
                 excuses.append("no longer exists")  # Only its session kept it.
             excused = any(text in operation.message for text in excuses)

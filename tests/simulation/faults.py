@@ -97,6 +97,12 @@ class Faults:
     def crash_client(self):
         self._schedule.replace_client(self._client(), power_off=self._random.random() < 0.5)
 
+    def close_client(self):
+        """Ctrl-C, while its calls are under way."""
+        node = self._client()
+        if node.program is not None and node.name not in self._schedule.closed:
+            self._schedule.close_client(node)
+
     def pause_client(self):
         return _paused(self._victim())
 

@@ -36,6 +36,7 @@ SINGLE = {
     "names": Profile(("reset_connection", "crash_leader"), focus=("names",)),
     "restarts": Profile((*_BLIPS, *_RESTARTS)),
     "clients": Profile((*_BLIPS, *_CLIENTS)),
+    "closing": Profile(("close_client", "close_client", "crash_server", "reset_connection")),
     "evictions": Profile(
         ("pause_client", "partition_from_meta", "partition_from_data", "crash_leader"),
         focus=("read", "write", "append", "burst", "fsync"),
@@ -46,6 +47,7 @@ SINGLE = {
     "full": Profile(
         ("fill_disk", "fill_disk", "fill_store", "crash_server", "pause_client"), _NO_ROOM
     ),
+    "full-power": Profile(("fill_disk", "power_off_data", "crash_client"), (POWER_LOST, *_NO_ROOM)),
     "chaos": Profile(_MOST, (EVICTED, POWER_LOST)),
 }
 REDUNDANT = {
@@ -53,6 +55,11 @@ REDUNDANT = {
         (*_MOST, "partition_data_servers", "fill_disk"), (EVICTED, POWER_LOST, *_NO_ROOM), (2, 2, 3)
     ),
     "copies-power": Profile((*_POWER, "crash_server", "crash_client"), (POWER_LOST,), (2, 2, 3)),
+    "copies-full": Profile(
+        ("fill_disk", "fill_disk", "power_off_data", "crash_client", "change_copies"),
+        (POWER_LOST, *_NO_ROOM),
+        (2, 2, 3),
+    ),
     "repair": Profile(
         (*_UPKEEP, *_CLIENTS, "crash_server", "power_off_data"), (POWER_LOST,), (2, 3)
     ),

@@ -10,6 +10,7 @@ from twisted.internet.defer import ensureDeferred
 from pfs.core.errors import PFSError
 from pfs.runtime.waiting import gather
 from tests.checker import History, check
+from tests.checker.history import Operation
 from tests.checker.workload import FOLDERS, LOCKED, WEIGHTS, Mix, Workload
 from tests.simulation import ending
 from tests.simulation.cluster import SimCluster
@@ -29,6 +30,7 @@ _FOCUSES = (
     ("read", "write", "fsync", "reopen"),
     ("write", "append", "size", "reopen", "lock"),
     ("write", "append", "size", "fetch", "touch", "reopen"),
+    ("write", "truncate", "fetch", "reopen"),
     ("names", "unlinked"),
 )
 
@@ -54,6 +56,7 @@ class Schedule:
         self.random = Random(f"{profile} {seed}")
         self.history = History()
         self.cluster = None
+        self.closed = []
         self.victims = []
         """The clients that a fault has given cause for eviction."""
         self._time = 0.0
@@ -169,6 +172,22 @@ class Schedule:
         for operation in self.history.operations:
             if operation.client == node.name and operation.end == inf:
                 operation.end = self.clock()
+        self._add_client(1)
+
+    def close_client(self, node):
+        """If that succeeds, it has closed every handle."""
+
+        async def close():
+            start = self.clock()
+            await node.program.close()
+            own = [it for it in self.history.operations if it.client == node.name and it.file]
+            times = start, self.clock()
+            for key in dict.fromkeys((it.file, it.handle) for it in own):
+                closing = Operation(node.name, "close", (), *key, *times, error=None)
+                self.history.operations.append(closing)
+
+        self.closed.append(node.name)
+        self.in_background(close())
         self._add_client(1)
 
     def in_background(self, work):

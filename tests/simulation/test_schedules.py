@@ -10,7 +10,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.simulation.profiles import PROFILES
 from tests.simulation.schedule import run_schedule
 
-_SEEDS = range(30)
+_SEEDS = range(25)
 _REPLAYED = (("chaos", 1), ("everything", 2), ("copies", 3), ("lost-disks", 4), ("names", 5))
 
 

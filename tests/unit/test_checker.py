@@ -186,6 +186,23 @@ class Exceptions(CheckerCase):
         self.rejected()
 
 
+class Versions(CheckerCase):
+    def fetched(self, tag, version):
+        self.wrote("a", 0, 1, tag)
+        self.saw("b", tag)
+        self.history.operations[-1].version = version
+
+    def test_one_version_with_two_contents(self):
+        self.fetched(1, version=5)
+        self.fetched(2, version=5)
+        self.rejected()
+
+    def test_a_version_that_went_back(self):
+        self.fetched(1, version=5)
+        self.fetched(2, version=4)
+        self.rejected()
+
+
 class Names(CheckerCase):
     def did(self, *arguments, **options):
         super().did(*arguments, **options, file=None)
