@@ -57,13 +57,12 @@ def run_with_client(
 def run_with_volume(
     work: "Callable[[Volume], Awaitable[T]]",
     offline: "OfflineUse" = "if free",
-    patience: float | None = None,
 ) -> T:
     """The volume is closed afterwards. Bound each of its calls with `timed`."""
     config = chosen_config()
 
     async def with_volume(reactor: Any) -> T:
-        volume = await _open(reactor, config, offline, patience)
+        volume = await _open(reactor, config, offline)
         try:
             result = await work(volume)
         except Exception:
@@ -86,16 +85,14 @@ def _mention_unsent(folder: Path) -> None:
         complain(f"working offline; not yet sent: {unsent_text(found)}; see `pfs status`")
 
 
-async def _open(
-    reactor: Any, config: str | None, offline: "OfflineUse", patience: float | None
-) -> "Volume":
+async def _open(reactor: Any, config: str | None, offline: "OfflineUse") -> "Volume":
     from pfs.client.connecting import open_volume
     from pfs.runtime.waiting import cancel_timer
 
     note = "waiting for the metadata server (Ctrl-C gives up)"
     timer = reactor.callLater(_PATIENT_SECONDS, draw_line, note)
     try:
-        return await open_volume(reactor, config, patience, offline)
+        return await open_volume(reactor, config, offline=offline)
     finally:
         cancel_timer(timer)
         clear_line()

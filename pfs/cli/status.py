@@ -20,8 +20,6 @@ from pfs.wire.metadata.admin import GetStatus, Status
 if TYPE_CHECKING:
     from pfs.client.offline.status import OfflineStatus
 
-_OFFLINE_PATIENCE_SECONDS = 2.0
-
 
 @click.command()
 @json_option
@@ -30,9 +28,8 @@ def status(as_json: bool) -> None:
     """Show the cluster's health, servers and clients."""
     config = load_client(chosen_config())
     folder = config.settings.offline_dir
-    patience = None if folder is None else min(config.settings.timeout, _OFFLINE_PATIENCE_SECONDS)
     try:
-        found = run_with_volume(lambda it: timed(it, it.ask(GetStatus())), "never", patience)
+        found = run_with_volume(lambda it: timed(it, it.ask(GetStatus())), "never")
     except TimedOut as error:
         if (local := offline_status(folder)) is None:
             raise

@@ -21,7 +21,7 @@ ConfigPath = str | os.PathLike[str] | None
 OfflineUse = Literal["own", "if free", "never"]
 """What to do about `offline_dir`. Beside its owner, "if free" works online only."""
 
-_BESIDE_SECONDS = 3.0
+_LOOK_SECONDS = 0.02
 
 
 async def start_volume(
@@ -41,8 +41,7 @@ async def start_volume(
             home = Directory(settings.offline_dir, patient=False)
             return await OfflineVolume.start(runtime, network, settings, home, timeout)
         with suppress(TimedOut):
-            seconds = min(timeout or settings.timeout, _BESIDE_SECONDS)
-            return await _start_online(runtime, network, settings, seconds)
+            return await _start_online(runtime, network, settings, timeout)
     try:
         home = Directory(settings.offline_dir)
         return await OfflineVolume.start(runtime, network, settings, home, timeout)
@@ -58,11 +57,23 @@ async def _start_online(
     volume = OnlineVolume(runtime, network, settings)
     volume.start()
     try:
+        if settings.offline_dir is not None:
+            await timed(volume, _unless_out_of_reach(volume), timeout)
         await timed(volume, volume.meta.until_trusted(), timeout)
     except Exception:
         await volume.abandon()
         raise
     return volume
+
+
+async def _unless_out_of_reach(volume: OnlineVolume) -> None:
+    """On a machine that expects to be offline at times, no one waits for the cluster."""
+    link = volume.meta
+    while not link.trusted():
+        link.check()
+        if link.is_out_of_reach():
+            raise TimedOut(volume.trouble())
+        await link.changed.wait_at_most(volume.runtime, _LOOK_SECONDS)
 
 
 async def open_volume(

@@ -78,10 +78,14 @@ class Connection:
     def timed(self, work: Work[T]) -> Deferred[T]:
         return timed(self.online, work)
 
-    def job(self, job: Callable[[], T]) -> Deferred[T]:
-        """For work on the mirror, which must not follow the start of offline work."""
+    def check(self) -> None:
+        """For code that was running when `end` was called, and so could not be cancelled."""
         if self.ended:
             raise WentOffline
+
+    def job(self, job: Callable[[], T]) -> Deferred[T]:
+        """For work on the mirror, which must not follow the start of offline work."""
+        self.check()
         return self.disk.run(job)
 
     def note(self, job: Callable[[], object], size: int = 0) -> None:

@@ -93,9 +93,7 @@ class Keeper:
             self._connection.note(partial(self._mirror.report, problem))
             self._done = asked
             self._round_ended.fire()
-            if self._connection.ended:
-                # A caller that was waiting has ended it, and running code cannot be cancelled.
-                return
+            self._connection.check()
             if not arrived.called and (self._error or not self._moved):
                 await self._connection.work_arrived.wait_at_most(self._runtime, _RETRY_SECONDS)
             arrived.addErrback(lambda _: None).cancel()

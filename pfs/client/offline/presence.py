@@ -160,6 +160,8 @@ class Presence:
         await self.changed.until(lambda: self.connection is None or not self.parked)
 
     def unpark(self) -> None:
+        if self.closed:
+            raise BadHandle("the client is closed")
         self.parked = False
         self._retry.fire()
         self.changed.fire()
@@ -277,9 +279,11 @@ class Presence:
         recorder = Recorder(connection)
         while detached := [handle for handle in self.handles if handle.needs_attaching()]:
             await gather(connection.timed(handle.attach(recorder)) for handle in detached)
+        connection.check()
         self.connected, self.keeper = recorder, Keeper(recorder)
         self.keeper.start()
         self._stop_sending()
+        connection.check()
         await Signal().wait()
 
     async def _send(self, connection: Connection) -> None:
@@ -292,6 +296,7 @@ class Presence:
             finally:
                 self.tally.bytes_sent += self.counters.bytes_sent - sent
             self._stop_sending()
+            connection.check()
             self.sending, turn = True, min(_LONGEST_TURN_SECONDS, 2 * turn)
 
     def _is_overdue(self, ends_at: float) -> bool:
