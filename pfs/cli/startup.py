@@ -6,15 +6,14 @@ import os
 import sys
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
-_IMPORTING_THRESHOLD = 300_000
+from pfs.runtime.garbage import collect_rarely
 
-_usual_thresholds: list[tuple[int, int, int]] = []
+_IMPORTING_THRESHOLD = 300_000
 
 
 def begin_process() -> None:
     _fill_closed_streams()
     # Modules are not garbage. Searching them for it, now and at exit, costs a quarter of the time.
-    _usual_thresholds.append(gc.get_threshold())
     gc.set_threshold(_IMPORTING_THRESHOLD)
     atexit.register(gc.freeze)
     # Twisted imports this, and with it urllib and email, only to offer it under an old name.
@@ -22,9 +21,8 @@ def begin_process() -> None:
 
 
 def imports_are_done() -> None:
-    if _usual_thresholds:
-        gc.freeze()
-        gc.set_threshold(*_usual_thresholds.pop())
+    if gc.get_threshold()[0] == _IMPORTING_THRESHOLD:
+        collect_rarely()
 
 
 def _import_on_first_use(name: str) -> None:

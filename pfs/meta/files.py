@@ -169,6 +169,8 @@ class Files:
 
         def record(tx: Transaction) -> None:
             inode = content.apply_report(tx, tx.inode(file.id), session, news)
+            # While the file is open for writing, name tokens leave out size, times and version.
+            tx.recalls = closes
             if closes:
                 content.unmark_writer(tx, session, file.id)
                 tx.update(inode, closed_ns=tx.now_ns)

@@ -111,7 +111,7 @@ class Ledger:
             if then is not None and not failed:
                 then(tx, outcome)
             earlier = [self._pending[it] for it in tx.seen if it in self._pending]
-            if tx.changed:
+            if tx.changed and tx.recalls:
                 earlier += self._recall(tx.changed, caller, suspended)
             if caller is not None and not failed:
                 self._grant(caller, [*tx.shown, *tx.changed])

@@ -21,6 +21,7 @@ from twisted.python.failure import Failure
 
 from pfs.core.errors import PFSError
 from pfs.core.names import printable
+from pfs.runtime.garbage import collect_rarely
 from pfs.runtime.system import SystemRuntime
 from pfs.runtime.waiting import Backoff, Tasks, within
 from pfs.service.logs import twistd_log
@@ -112,6 +113,7 @@ class _RoleService(Service):
 
         super().startService()
         raise_descriptor_limit()
+        collect_rarely()
         if self._options.runner.get("umask") is None:
             os.umask(0o077)  # What a server stores is everybody's files.
         self._runtime = SystemRuntime(reactor)

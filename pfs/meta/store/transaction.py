@@ -23,6 +23,8 @@ class Transaction:
         """Those that lost their last name."""
         self.chores_for: dict[int, None] = {}
         self.feed_moved = False
+        self.recalls = True
+        """False if no name token covers what changed."""
         self.damage_changed = False
 
     def find(self, file: int) -> Inode | None:
