@@ -20,7 +20,7 @@ from pfs.client.volume import Volume, timed
 from pfs.config import MetaConfig, load_meta
 from pfs.config.load import default_cluster
 from pfs.core.errors import Exists, NotFound
-from pfs.core.wording import count_text, size_text
+from pfs.core.wording import inodes_text, size_text
 from pfs.wire.metadata.admin import ReadBackup
 
 _FILE = click.Path(dir_okay=False, readable=False, allow_dash=True)
@@ -95,7 +95,7 @@ def restore(file: str, meta: str | None, replace: bool) -> None:
         label = "standard input" if file == "-" else file
         with Progress("restore", source.seek(0, os.SEEK_END)) as progress:
             done = loading.restore(source, label, config, replace, progress.advance)
-    files = count_text(int(done.contents.facts.get("files", 0)), "file")
+    files = inodes_text(int(done.contents.facts.get("files", 0)))
     say(f"Restored {files}, as of {time_text(done.contents.created_ns)}, into {done.store}.")
     if done.replaced is not None:
         say(f"What it held before is in {done.replaced}.")

@@ -9,7 +9,7 @@ from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
 from pfs.core.errors import PFSError
 from pfs.core.names import to_text
-from pfs.core.wording import count_text, size_text
+from pfs.core.wording import count_text, inodes_text, size_text
 from pfs.wire.metadata.admin import GetStatus
 from pfs.wire.metadata.fsck import Check, Cursor, Finding
 
@@ -49,7 +49,7 @@ def fsck(repair: bool, quick: bool, as_json: bool) -> None:
     else:
         found = count_text(len(findings), "problem") if findings else "no problems"
         say(
-            f"Checked {count_text(progress.files, 'file')} and {size_text(progress.bytes)}: {found}"
+            f"Checked {inodes_text(progress.files)}, {size_text(progress.bytes)}: {found}"
             + (f", {len(findings) - left:,} repaired." if repair and findings else ".")
         )
     if left and (repair or all(it.kind in _BEYOND_REPAIR for it in findings)):

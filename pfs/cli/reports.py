@@ -11,7 +11,7 @@ from pfs.cli.output import say, say_json, say_table
 from pfs.cli.running import run_with_volume
 from pfs.client.paths import resolve
 from pfs.client.volume import Volume, timed
-from pfs.core.wording import count_text, size_text
+from pfs.core.wording import inodes_text, size_text
 from pfs.wire.metadata.admin import GetStatus, GetTokens, HeldToken, ServerStatus, Usage
 
 
@@ -32,7 +32,7 @@ def df(as_json: bool) -> None:
         for it in by_name(status.servers)
     ]
     say_table([("SERVER", "SIZE", "USED", "FREE"), *rows, ("total", *room(status.usage))], "<>>>")
-    say(count_text(status.usage.files, "file"))
+    say(inodes_text(status.usage.files))
 
 
 def by_name(servers: Iterable[ServerStatus]) -> list[ServerStatus]:

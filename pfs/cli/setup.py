@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import socket
 from pathlib import Path
 
 import click
@@ -9,13 +10,16 @@ import click
 from pfs.cli.errors import complain
 from pfs.cli.options import json_option
 from pfs.cli.output import say, say_json, say_table
-from pfs.cli.supervisor import Supervisor, run_cluster
+from pfs.cli.supervisor import Supervisor, data_configs, run_cluster
 from pfs.config import cluster as clusters
 from pfs.config import default_cluster
+from pfs.core import limits
 from pfs.core.wording import count_text
+from pfs.wire.address import is_loopback, split_address
 
 _DIRECTORY = click.Path(file_okay=False, path_type=Path)
 _PORT = click.IntRange(1, 65535)
+_COPIES = click.IntRange(1, limits.COPIES)
 
 _cluster_option = click.option(
     "--cluster",
@@ -35,9 +39,12 @@ def _quoted(path: Path) -> str:
 @click.option("--host", default="127.0.0.1", show_default=True, help="Where the servers listen.")
 @click.option("--port", default=7400, show_default=True, help="The first of at most 32 ports.")
 @click.option("--no-tls", is_flag=True, help="No encryption and no roles: trust the network.")
-def init(directory: Path, data_servers: int, host: str, port: int, no_tls: bool) -> None:
+@click.option("--copies", type=_COPIES, metavar="N", help="Of each new file. Default: 1.")
+def init(
+    directory: Path, data_servers: int, host: str, port: int, no_tls: bool, copies: int | None
+) -> None:
     """Write a new cluster's configuration and certificates into DIR."""
-    clusters.init_cluster(directory, data_servers, host, port, not no_tls)
+    clusters.init_cluster(directory, data_servers, host, port, not no_tls, copies)
     say(
         f"Made a cluster with {count_text(data_servers, 'data server')} in {directory}. Start it:",
         "",
@@ -51,16 +58,31 @@ def up(directory: Path) -> None:
     """Run the cluster in DIR until Ctrl-C, after making it if need be.
 
     Without DIR it is the local cluster, which the other commands use by default.
+    If DIR came from `pfs enroll data`, this runs the data servers in it.
     """
-    if not os.path.lexists(directory / "meta.toml"):
+    if not any(directory.glob("*.toml")):
         clusters.init_cluster(directory)
         say(f"Made a new cluster in {directory}.")
+    whole = os.path.lexists(directory / "meta.toml")
+    if not whole and data_configs(directory):
+        say(f"Joining the cluster. If that takes long, {directory / 'logs'} says why.")
     run_cluster(directory, _announce, complain)
-    say("The cluster has stopped.")
+    say("The cluster has stopped." if whole else "The servers on this machine have stopped.")
 
 
 def _announce(cluster: Supervisor) -> None:
     meta, config = cluster.meta, cluster.directory / "client.toml"
+    addresses = [it.settings.listen for it in (meta, *cluster.data) if it]
+    for host in dict.fromkeys(split_address(address)[0] for address in addresses):
+        if _hides_loopback(host):
+            complain(
+                f"on this machine {host} is a loopback address, which others cannot reach; "
+                "correct /etc/hosts, and start again"
+            )
+    if meta is None:
+        say(*(f"{it.settings.name} is ready on {it.settings.listen}." for it in cluster.data))
+        say("Ctrl-C stops it.")
+        return
     found = Path(os.environ.get("PFS_CONFIG") or default_cluster() / "client.toml")
     servers = count_text(len(cluster.data), "data server")
     say(
@@ -76,6 +98,14 @@ def _announce(cluster: Supervisor) -> None:
         "  pfs status",
         "",
     )
+
+
+def _hides_loopback(host: str) -> bool:
+    """Debian and Ubuntu give a machine's own name the address 127.0.1.1."""
+    try:
+        return not is_loopback(host) and is_loopback(socket.gethostbyname(host))
+    except OSError:
+        return False
 
 
 @click.command()
@@ -102,8 +132,10 @@ def enroll(
     made = clusters.enroll(kind, name, cluster, out, host, read_only, port)
     config = _quoted(made.config)
     use = f"pfs --config {config} ls /"
-    if kind != "client":
-        use = f"twistd -n --pidfile= pfs-{kind} --config {config}"
+    if kind == "data" and not os.path.lexists(out / "meta.toml"):
+        use = f"pfs up {_quoted(out)}"
+    elif kind != "client":
+        use = f"twistd -n pfs-{kind} --config {config}"
     listening = f", which will listen on {made.address}" if made.address else ""
     say(
         f"Enrolled {name}{listening}. Copy {out} to that machine, keep it private, and run:",

@@ -13,7 +13,7 @@ from pfs.cli.running import run_with_volume
 from pfs.client.volume import timed
 from pfs.config import load_client
 from pfs.core.errors import TimedOut
-from pfs.core.wording import count_text, size_text
+from pfs.core.wording import count_text, inodes_text, size_text
 from pfs.service.findings import repair_lines, server_line
 from pfs.wire.metadata.admin import GetStatus, Status
 
@@ -63,7 +63,7 @@ def _say_cluster(found: Status) -> None:
     usage = found.usage
     say(
         f"Cluster {found.cluster} is {'healthy' if found.healthy else 'NOT healthy'}: "
-        f"{count_text(usage.files, 'file')}, {size_text(usage.used_bytes)} used, "
+        f"{inodes_text(usage.files)}, {size_text(usage.used_bytes)} used, "
         f"{size_text(usage.free_bytes)} free.",
         *repair_lines(found.repair),
         *filter(None, map(server_line, found.servers)),

@@ -1,5 +1,6 @@
 """The machinery of `pfs up`: one twistd process for each role in a cluster's directory."""
 
+import os
 import re
 import selectors
 import signal
@@ -11,8 +12,9 @@ from pathlib import Path
 from typing import Self
 
 from pfs.config import load_data, load_meta
+from pfs.config.document import Document
 from pfs.config.members import read_members
-from pfs.core.errors import PFSError, TimedOut
+from pfs.core.errors import NotFound, PFSError, TimedOut
 from pfs.service.lifeline import RoleProcess
 from pfs.wire.messages import Role
 
@@ -38,11 +40,19 @@ def run_cluster(
 
 def data_configs(directory: Path) -> list[Path]:
     """The files named `data*.toml`, and those of data servers that were enrolled into here."""
+    if not os.path.lexists(directory / "meta.toml"):  # The output of `enroll`, on another machine.
+        paths = set(filter(_is_of_a_data_server, directory.glob("*.toml")))
+        return sorted(paths, key=_in_natural_order)
     members = read_members(directory)
     paths = set(directory.glob("data*.toml"))
     paths -= {directory / f"{m.name}.toml" for m in members}
     paths |= {directory / f"{m.name}.toml" for m in members if m.role is Role.DATA}
     return sorted(filter(Path.exists, paths), key=_in_natural_order)
+
+
+def _is_of_a_data_server(path: Path) -> bool:
+    document = Document(path)
+    return "listen" in document and "meta" in document
 
 
 class Supervisor:
@@ -51,8 +61,14 @@ class Supervisor:
     def __init__(self, directory: Path) -> None:
         self.directory = directory.absolute()
         self.logs = self.directory / "logs"
-        self.meta = load_meta(self.directory / "meta.toml")
+        meta = self.directory / "meta.toml"
+        self.meta = load_meta(meta) if os.path.lexists(meta) else None
         self.data = [load_data(path) for path in data_configs(self.directory)]
+        if self.meta is None and not self.data:
+            raise NotFound(
+                f"{directory} holds neither meta.toml nor a data server's file; "
+                "name a directory that `pfs init` or `pfs enroll data` made, or a new one"
+            )
         self.roles: list[RoleProcess] = []
         """Those that are running, the metadata server first."""
 
@@ -88,7 +104,8 @@ class Supervisor:
         self.roles = []
 
     def _start(self) -> None:
-        plan = [("pfs-meta", self.meta.path), *(("pfs-data", data.path) for data in self.data)]
+        plan = [("pfs-meta", self.meta.path)] if self.meta else []
+        plan += [("pfs-data", data.path) for data in self.data]
         try:
             self.logs.mkdir(exist_ok=True)
             for plugin, config in plan:

@@ -50,6 +50,7 @@ def init_cluster(
     host: str = "127.0.0.1",
     port: int = 7400,
     tls: bool = True,
+    copies: int | None = None,
 ) -> Path:
     """Write a new cluster's files, and return the administrator's `client.toml`."""
     if not 1 <= data_servers <= PORTS - 2:
@@ -70,7 +71,8 @@ def init_cluster(
     authority = Authority.create(cluster) if tls else None
     files: list[NewFile] = []
     for member in members:
-        files += _files(member, directory, directory, cluster, _metas(members), authority, {})
+        keys: dict[str, object] = {"copies": copies} if copies and member.role is Role.META else {}
+        files += _files(member, directory, directory, cluster, _metas(members), authority, keys)
     files.append(NewFile(directory / CLUSTER_ID_FILE, f"{cluster}\n".encode()))
     if authority is not None:
         files.append(NewFile(directory / TLS_FOLDER / "ca.crt", authority.pem()))

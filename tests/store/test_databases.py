@@ -83,7 +83,7 @@ def test_sqlites_log_returns_to_its_size(tmp_path):
 
 def test_without_psycopg_the_message_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "psycopg", None)
-    with pytest.raises(Refused, match=r"txpfs\[postgres\]"):
+    with pytest.raises(Refused, match=r"pip install 'psycopg"):
         open_database(tmp_path, "postgresql://", 10)
 
 

@@ -15,7 +15,7 @@ def open_database(directory: Path, url: str | None, lease: float) -> Database:
         import_module("psycopg")
     except ImportError:
         raise Refused(
-            "`store` names PostgreSQL, which needs psycopg; run: pip install 'txpfs[postgres]'"
+            "`store` names PostgreSQL, which needs psycopg; run: pip install 'psycopg[binary]'"
         ) from None
     from pfs.meta.store.postgres import PostgresDatabase
 

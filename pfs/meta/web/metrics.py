@@ -15,7 +15,7 @@ def add_cluster(scrape: Scrape, server: MetaServer, status: Status) -> None:
     gauge("capacity_bytes", "Size of the running data servers' disks.", usage.capacity_bytes)
     gauge("free_bytes", "Free room on those disks.", usage.free_bytes)
     gauge("used_bytes", "Room that PFS takes on those disks.", usage.used_bytes)
-    gauge("files", "Files in the cluster.", usage.files)
+    gauge("files", "Files, directories and links in the cluster.", usage.files)
     gauge("conflicts", "Conflict copies to settle.", status.conflicts)
     gauge("under_replicated_files", "Files with too few good copies.", repair.under_replicated)
     gauge("unreadable_files", "Files with a part that no running server has.", repair.unreadable)

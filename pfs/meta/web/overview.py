@@ -5,7 +5,7 @@ from typing import Any
 
 from twisted.web.template import Tag, tags
 
-from pfs.core.wording import count_text, size_text
+from pfs.core.wording import count_text, inodes_text, size_text
 from pfs.meta.node import STANDING_BY
 from pfs.meta.server import MetaServer
 from pfs.meta.web.browser import geometry
@@ -123,7 +123,7 @@ def _tiles(status: Status) -> Tag:
         "div",
         "tiles",
         tile("Capacity", size_text(usage.capacity_bytes), room),
-        tile("Stored", size_text(usage.used_bytes), f"in {count_text(usage.files, 'file')}"),
+        tile("Stored", size_text(usage.used_bytes), f"in {inodes_text(usage.files)}"),
         tile("Data servers up", str(up), f"of {len(servers)}"),
         tile("Active clients", f"{active:,}", f"of {count_text(len(clients), 'session')}"),
     )
