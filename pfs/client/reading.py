@@ -12,6 +12,7 @@ from pfs.core.recipe import Piece
 from pfs.runtime.waiting import Signal, gather
 
 _FETCH_BYTES = MIB
+_READS_AT_ONCE = 256
 _WINDOW_BYTES = 16 * MIB
 _LEAST_FULL_READ_AHEAD = 8 * MIB
 
@@ -37,6 +38,8 @@ class Reader:
     def __init__(self, state: FileState) -> None:
         self._state = state
         self.fetches: list[_Fetch] = []
+        self._reads = 0
+        self._queue = Signal()
         self._next_offset = 0
         self._run_bytes = 0
         self._read_ahead_at = 0
@@ -62,6 +65,22 @@ class Reader:
         return data
 
     async def read(self, start: int, end: int) -> ReadResult:
+        """Each looks at the others' pins and fetches, so only so many run at once."""
+        if self._queue or self._reads >= _READS_AT_ONCE:
+            await self._queue.wait()
+        self._reads += 1
+        try:
+            return await self._read(start, end)
+        finally:
+            self._reads -= 1
+            if self._queue:
+                self._state.runtime.call_later(0, self._admit)
+
+    def _admit(self) -> None:
+        while self._queue and self._reads < _READS_AT_ONCE:
+            self._queue.fire_first()
+
+    async def _read(self, start: int, end: int) -> ReadResult:
         state = self._state
         await state.until_trusted()
         hit = await state.until_held(False, start, end)

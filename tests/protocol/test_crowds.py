@@ -4,6 +4,7 @@ import errno
 
 from twisted.internet.defer import ensureDeferred
 
+from pfs.client import reading
 from pfs.client.pins import Pin
 from pfs.core import limits
 from pfs.core.limits import KIB
@@ -45,6 +46,15 @@ class CrowdTests(SharingTestCase):
         self.do(gather([file.append(b"x" * 100) for _ in range(500)]))
         self.assertEqual(self.do(file.stat()).size, 50_000)
         self.assertLess(looks[0], 20 * 500)
+
+    def test_a_crowd_of_reads_is_not_walked_for_each_of_them(self):
+        self.patch(reading, "_READS_AT_ONCE", 8)
+        self.begin(bytes(range(256)) * 400)
+        file = self.open(self.a, "r")
+        looks = self.count_calls(Pin, "blocks")
+        results = self.do(gather([file.pread(1, 512 * n + n) for n in range(199, -1, -1)]))
+        self.assertEqual(b"".join(it.data for it in reversed(results)), bytes(range(200)))
+        self.assertLess(looks[0], 30 * 200)
 
     def test_writers_take_turns_at_a_small_cache(self):
         self.begin(client={"cache_size": 4 * KIB}, data_servers=1)
