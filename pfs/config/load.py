@@ -52,6 +52,7 @@ KEYS = {
     "data": (*_SERVER, "meta", "name", *_DATA),
     "client": (*_ANY, "meta", "name", "harvest_low", "harvest_high", "offline_dir", *_CLIENT),
 }
+SYNC_KEYS = ("client", "local", "remote", "keep")
 
 
 @frozen(kw_only=True)
@@ -156,7 +157,7 @@ def load_client(path: PathLike | None = None) -> ClientConfig:
 
 def load_sync(path: PathLike) -> SyncConfig:
     document = Document(path)
-    document.check_keys("sync", {**KEYS, "sync": ("client", "local", "remote", "keep")})
+    document.check_keys("sync", {**KEYS, "sync": SYNC_KEYS})
     document.require("local", values.text, '"~/Documents"')
     return SyncConfig(
         local=os.fsencode(document.location("local") or ""),

@@ -36,7 +36,9 @@ class Keeper:
             try:
                 self._disk.lock()
             except BlockingIOError:
-                raise Busy(f"another data server is running on {self._disk.label}") from None
+                raise Busy(
+                    f"another data server is running on {self._disk.label}; stop it first"
+                ) from None
             try:
                 claimed = identity.claim(self._disk, self.identity)
                 return claimed, self._disk.space(), open_stores(self._disk)
