@@ -4,6 +4,7 @@ So one that was answered took effect once and for good, and one that failed at m
 directories in which the names lie exist all along, and start empty.
 """
 
+import math
 import posixpath
 from functools import partial
 
@@ -15,12 +16,23 @@ _OBSERVERS = ("fetch", "stat", "listdir")
 
 def check_names(history):
     steps = []
-    for operation in history.operations:
+    for operation in _sent(history.operations):
         failed = operation.error is not None
         observes = operation.kind in _OBSERVERS or operation.result is not None
         if operation.file is None and not (failed and observes):
             steps.append(Step(operation, partial(_apply, operation), observes, optional=failed))
     linearize(steps, frozenset(), "names")
+
+
+def _sent(operations):
+    """A client that has said it is closed sends no more. Each doubtful call doubles the search."""
+    closed_at = {}
+    for it in operations:
+        if it.error and "the client is closed" in it.message:
+            closed_at[it.client] = min(it.end, closed_at.get(it.client, it.end))
+    return [
+        it for it in operations if not (it.error and it.start >= closed_at.get(it.client, math.inf))
+    ]
 
 
 def _apply(operation, state):
