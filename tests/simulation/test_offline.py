@@ -127,6 +127,15 @@ class Reading(_Case):
         self.do(disk.run(lambda: disk.mirror.follow(page.events, {page.events[-1].file}, 0)))
         self.assertEqual(self.do(self.laptop.fetch("/f")), b"")
 
+    def test_a_name_that_was_only_assumed_free_is_not_reported_absent(self):
+        self.do(self.other.mkdir("/unseen"))
+        self.do(self.other.store("/unseen/x", b"theirs"))
+        self.do(self.laptop.disconnect())
+        self.do(self.do(self.laptop.open("/unseen/x", "x")).append(b"mine"))
+        self.assertEqual(len(self.do(self.laptop.reconnect()).conflicts), 1)
+        self.do(self.laptop.disconnect())
+        self.fails(errors.NotCached, self.laptop.stat("/unseen/x"))
+
     def test_a_clean_copy_is_refreshed_on_return(self):
         self.do(self.laptop.fetch("/f"))
         self.do(self.laptop.disconnect())

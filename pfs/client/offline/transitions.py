@@ -88,4 +88,6 @@ class Transitions:
         for node in self._store.select("unsettled"):
             if node.suspect and node.inode.links:
                 self._store.spoil(node)
+        # In a folder that was not listed, a name that was free here may have been taken all along.
+        self._store.database.execute("DELETE FROM names WHERE node = 0 AND base = 0")
         self._store.state.online, self._store.state.problem = True, ""
