@@ -51,7 +51,7 @@ def flushing_whole_blocks():
 
 
 def no_grace_period():
-    return _around(MetaServer, "_grace", lambda real, server, _, end: real(server, [], end))
+    return _around(MetaServer, "_grace", lambda real, server, _, *rest: real(server, [], *rest))
 
 
 def no_truncate_generation():

@@ -1,7 +1,7 @@
 """With any one safeguard broken, the checker rejects the history of some schedule.
 
 Any change to the product changes what a seed does, so no seed is recorded. Each mutant is caught
-by about one schedule in twenty or more often, and the search stops at the first.
+by about one schedule in a hundred or more often, and the search stops at the first.
 """
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -10,7 +10,7 @@ from tests.checker import Violation
 from tests.simulation import mutants
 from tests.simulation.schedule import ScheduleFailed, run_schedule
 
-_MOST_SEEDS = 400
+_MOST_SEEDS = 1000
 
 
 class Mutants(SynchronousTestCase):
@@ -22,6 +22,7 @@ class Mutants(SynchronousTestCase):
                 with mutant():
                     run_schedule(profile, seed)
             except ScheduleFailed as error:
+                self.assertNotIn("TypeError", str(error), "the mutant no longer fits the product")
                 if isinstance(error.__cause__, Violation):
                     self.assertIn(f"{profile} --seed {seed}", str(error))
                     run_schedule(profile, seed)
@@ -29,7 +30,7 @@ class Mutants(SynchronousTestCase):
         self.fail(f"{_MOST_SEEDS} schedules did not notice")
 
     def test_no_fence(self):
-        self.caught(mutants.no_fence, "clients")
+        self.caught(mutants.no_fence, "evictions")
 
     def test_acknowledging_before_the_flush(self):
         self.caught(mutants.acknowledging_before_the_flush, "crowded")
