@@ -1,7 +1,7 @@
 """A connected socket as a Twisted transport, leaner than Twisted's own.
 
-- A write goes to the kernel at once. Small ones that are made while a read is being handled
-  leave together when that ends.
+- A large write goes to the kernel at once. Small ones leave together, when the read that caused
+  them has been handled or else at the end of the reactor's turn.
 - A large payload is received straight into the bytes that the peer hands on.
 - `connectionLost` and `resumeProducing` are never called from within a call by the peer.
 """
@@ -33,16 +33,24 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Batch:
-    """The transports that hold back small writes until the read that caused them is handled."""
+    """The transports that hold back small writes."""
 
     def __init__(self) -> None:
-        self.open = False
-        self.holding: dict[SocketTransport, None] = {}
+        self.reading = False
+        self._holding: dict[SocketTransport, None] = {}
+        self._timer: Timer | None = None
+
+    def hold(self, transport: "SocketTransport", reactor: Any) -> None:
+        self._holding[transport] = None
+        if not self.reading and self._timer is None:
+            self._timer = reactor.callLater(0, self.release)
 
     def release(self) -> None:
-        self.open = False
-        while self.holding:
-            self.holding.popitem()[0].flush()
+        if self._timer is not None:
+            cancel_timer(self._timer)
+        self.reading, self._timer = False, None
+        while self._holding:
+            self._holding.popitem()[0].flush()
 
 
 @implementer(IReadWriteDescriptor, IPushProducer)
@@ -78,7 +86,7 @@ class SocketTransport:
     def doRead(self) -> Failure | None:
         stream, peer, batch = self._stream, self._peer, self._batch
         reads = 0
-        batch.open = True
+        batch.reading = True
         try:
             while self._reading:
                 room = peer.payload_room()
@@ -137,8 +145,8 @@ class SocketTransport:
             return
         self._queue.extend(data)
         self._queued += sum(map(len, data))
-        if self._batch.open and self._queued < _BATCH_BYTES:
-            self._batch.holding[self] = None
+        if self._queued < _BATCH_BYTES:
+            self._batch.hold(self, self._reactor)
             return
         self.flush()
         if self._queued >= _FULL_BYTES and self._producer and not self._producer_paused:

@@ -11,6 +11,7 @@ import time
 
 from twisted.internet import task
 from twisted.internet.defer import ensureDeferred
+from twisted.internet.threads import deferToThread
 
 import pfs
 from pfs.runtime.waiting import gather
@@ -44,17 +45,15 @@ def expect(found, wanted):
 def _rank(config, barrier, work, arguments):
     async def run():
         async with await pfs.connect(config) as client:
-            barrier.wait(60)
+            await deferToThread(barrier.wait, 60)
             await work(client, *arguments)
-            barrier.wait(600)
+            await deferToThread(barrier.wait, 600)
 
     task.react(lambda _: ensureDeferred(run()))
 
 
 async def on_both(work, *arguments):
     """Each client in a process of its own. Like a mount, it has connected before the start."""
-    from twisted.internet.threads import deferToThread
-
     barrier = _SPAWN.Barrier(3)
     ranks = [
         _SPAWN.Process(target=_rank, args=(config, barrier, work, (rank, *arguments)), daemon=True)
