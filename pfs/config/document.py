@@ -60,7 +60,10 @@ class Document:
 
     def location(self, key: str) -> Path | None:
         text: str | None = self.get(key, values.text)
-        return None if text is None else self.path.parent / os.path.expanduser(text)
+        if text is None:
+            return None
+        # The file's UTF-8 names the same bytes in every locale, also in a service's.
+        return self.path.parent / os.path.expanduser(os.fsdecode(text.encode()))
 
     def error(self, key: str, cause: str) -> Invalid:
         start = re.compile(rf"""\s*\[*\s*["']?{re.escape(key)}["']?\s*[=.\]]""")

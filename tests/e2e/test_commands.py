@@ -143,6 +143,7 @@ def test_status_warns_of_a_certificate_until_it_is_renewed(command, shared_clust
 def test_enroll_and_revoke(command, shared_cluster, tmp_path):
     home = shared_cluster.directory
     command("enroll", "client", "guest", "--cluster", home, "--out", tmp_path, "--read-only")
+    assert "neither meta.toml nor a data server" in command("up", tmp_path, status=1)
     guest = ("--config", tmp_path / "guest.toml")
     command(*guest, "ls")
     command(*guest, "mkdir", "/by-a-guest", status=1)

@@ -11,6 +11,8 @@ import click
 import pytest
 
 from pfs.cli.table import SECTIONS, root
+from pfs.config import load_client, load_meta
+from pfs.config.cluster import init_cluster
 from tests.e2e.cluster import PFS
 from tests.e2e.manual import PAGES, ROOT, examples
 
@@ -90,6 +92,18 @@ def test_every_command_line_in_the_manual_has_known_options():
             flags = re.findall(r"(?<![\w-])--?[a-z0][a-z-]*", rest)
             unknown += [(page.name, name, flag) for flag in flags if flag not in known]
     assert unknown == []
+
+
+@pytest.mark.parametrize(("page", "kind"), [("offline", "client"), ("metadata", "meta")])
+def test_configuration_examples(page, kind, tmp_path):
+    init_cluster(tmp_path, tls=False)
+    path = tmp_path / f"{kind}.toml"
+    clean = path.read_text()
+    load = {"client": load_client, "meta": load_meta}[kind]
+    before = load(path)
+    for example in examples(f"doc/{page}.md", "toml"):
+        path.write_text(clean + example)
+        assert load(path) != before
 
 
 def test_the_demo_verifies_a_chosen_file_and_cleans_up(tmp_path):

@@ -97,3 +97,11 @@ def test_sync_and_mount_end_on_sigterm(cluster, tmp_path):
         mount.process.send_signal(signal.SIGTERM)
         assert mount.process.wait(30) == 0
         assert not os.path.ismount(mount.path)
+
+
+def test_a_configured_path_does_not_depend_on_the_locale(cluster, run, tmp_path, monkeypatch):
+    config = cluster.client("ascii", offline_dir=tmp_path / "caf\xe9")
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0"}.items():
+        monkeypatch.setenv(name, value)
+    run("mkdir", "/ascii", config=config)
+    assert os.listdir(os.fsencode(tmp_path)) == [b"caf\xc3\xa9"]
