@@ -176,7 +176,7 @@ class Reader:
         state = self._state
         try:
             fetch.outcome = data = await self._from_servers(fetch)
-            self._keep(fetch, memoryview(data))
+            self._keep(fetch, data)
             state.made_progress()
         except PFSError as error:
             fetch.outcome = error
@@ -184,7 +184,7 @@ class Reader:
             self.fetches.remove(fetch)
             fetch.done.fire()
 
-    def _keep(self, fetch: _Fetch, data: memoryview) -> None:
+    def _keep(self, fetch: _Fetch, data: bytes) -> None:
         blocks, harvester = self._state.blocks, self._state.shared.harvester
         for start, end in fetch.fresh:
             end = min(end, start + harvester.pool.capacity // 2)

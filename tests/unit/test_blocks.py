@@ -1,0 +1,44 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from twisted.trial.unittest import SynchronousTestCase
+
+from pfs.client.blocks import BlockPool, FileBlocks
+
+BLOCK = 4
+edges = st.integers(0, 100) | st.integers(0, 25).map(lambda index: index * BLOCK)
+
+
+class BlockTests(SynchronousTestCase):
+    def setUp(self):
+        self.pool = BlockPool(1 << 20)
+        self.blocks = FileBlocks(self.pool, 1, BLOCK)
+
+    @settings(derandomize=True, deadline=None, database=None, max_examples=200)
+    @given(st.lists(st.tuples(st.booleans(), edges, edges), max_size=30))
+    def test_what_is_valid_reads_as_written_and_pieces_never_change(self, steps):
+        blocks, model, taken = FileBlocks(BlockPool(1 << 20), 1, BLOCK), bytearray(100), []
+        for number, (writes, *span) in enumerate(steps):
+            start, end = sorted(span)
+            if writes and start < end:
+                model[start:end] = buffer = bytearray(range(number, number + end - start))
+                blocks.put(start, memoryview(buffer))
+                buffer[:] = bytes(len(buffer))
+            else:
+                blocks.invalidate(start, end)
+            for low, high in blocks.valid:
+                self.assertEqual(blocks.get(low, high), model[low:high])
+                taken.append((blocks.pieces(low, high), bytes(model[low:high])))
+        for pieces, expected in taken:
+            self.assertEqual(b"".join(pieces), expected)
+
+    def test_whole_blocks_pass_through_without_a_copy(self):
+        data = bytes(range(16))
+        self.blocks.put(16, data)
+        self.assertIs(self.blocks.get(16, 32), data)
+
+    def test_stray_blocks_keep_only_a_few_large_buffers_alive(self):
+        for start in range(0, 1600, 16):
+            self.blocks.put(start, bytes(16))
+            self.blocks.invalidate(start + BLOCK, start + 16)
+        views = [block for block in self.pool.order if isinstance(block.data, memoryview)]
+        self.assertEqual((len(self.blocks), len(views)), (100, 8))
