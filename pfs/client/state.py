@@ -65,6 +65,8 @@ class FileState:
         self.writers = 0
         self.writing = False
         """Whether the metadata server takes the file to be open for writing here."""
+        self.torn = False
+        """A write failed, and no version stands for the bytes until settling takes every token."""
         self.orphaned = False
         self.dead = False
         self.flushes = 0
@@ -82,6 +84,7 @@ class FileState:
         else:
             # Truncation takes every token, so only now can the file have shrunk.
             self.size = self.stored_size = grant.size
+            self.torn = False
         self.generation, self.time_generation = grant.generation, grant.time_generation
         self.written.update(grant.written)
         self.set_recipe(grant.recipe)

@@ -33,9 +33,15 @@ class OnlineSnapshot:
             cached = await table.open(file, write=False)
             pin = None
             try:
-                await cached.until_held(False, 0, INFINITY)
-                pin = await cached.pin(False, 0, INFINITY)
-                await cached.back.flush()
+                while pin is None:
+                    await cached.until_held(False, 0, INFINITY)
+                    pin = await cached.pin(False, 0, INFINITY)
+                    await cached.back.flush()
+                    if cached.torn:
+                        cached.pins.release(pin)
+                        pin = None
+                    while cached.torn and cached.tokens.readable:
+                        await cached.changed.wait()
                 await cached.back.commit()
                 inode = await table.shared.names.stat(file)
                 cached.check_alive()

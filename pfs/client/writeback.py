@@ -145,6 +145,7 @@ class WriteBack:
         state.fail(error)
         with suppress(PFSError):
             await state.link.call(Settle(state.id), state.session)
+            state.torn = True
         for start, end in batch.ranges:
             for clean in state.blocks.dirty.gaps(start, end):
                 state.blocks.invalidate(*clean)

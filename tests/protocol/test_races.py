@@ -1,5 +1,7 @@
 """Races that the simulator found, each told as a short story."""
 
+from io import BytesIO
+
 from twisted.internet.defer import CancelledError
 
 from pfs.wire.metadata.admin import Evict
@@ -89,3 +91,15 @@ class SlotThatWasNeverMade(SharingTestCase):
         self.sim.restart(full)
         self.sim.advance(5)
         self.assertEqual(self.do(self.b.fetch("/f")), b"a")
+
+
+class FailedWrite(SharingTestCase):
+    def test_its_own_client_does_not_fetch_the_torn_bytes_as_the_old_version(self):
+        self.begin(b"old", data_servers=1)
+        before = self.do(self.a.stat("/f")).version
+        self.sim.fill("data-1")
+        self.do(self.open(self.a).pwrite(b"x" * 10_000, 0))
+        content = BytesIO()
+        fetched = self.do(self.a.fetch("/f", content))
+        self.assertGreater(fetched.version, before)
+        self.assertEqual(content.getvalue(), self.do(self.b.fetch("/f")))
