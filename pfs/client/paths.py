@@ -41,6 +41,7 @@ async def locate(volume: Volume, path: bytes, follow: bool = True, look: bool = 
     names = split_path(path)[::-1]
     trail = [_ROOT_ENTRY]
     hops = 0
+    look |= path.endswith(b"/")
     while names:
         name = names.pop()
         if trail[-1].kind != stat.S_IFDIR:

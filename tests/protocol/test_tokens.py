@@ -188,6 +188,12 @@ class NameTests(SharingTestCase):
         self.sim.advance(5)
         self.assertEqual([self.sim.slots(server) for server in self.sim.data], [[], [], []])
 
+    def test_a_trailing_slash_never_names_a_file(self):
+        self.begin()
+        for work in (self.a.delete("/f/"), self.a.rename("/f/", "/g"), self.a.stat("/f/")):
+            self.fails(work, NotADirectoryError)
+        self.assertEqual(self.do(self.a.listdir("/")), ["f"])
+
     def test_a_width_above_the_number_of_servers_says_how_many_there_are(self):
         self.begin()
         error = self.fails(self.a.create("/wide", stripe_width=4))

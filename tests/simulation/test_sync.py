@@ -172,6 +172,17 @@ class DeletionTests(SyncTestCase):
         self.assertEqual(self.settle(self.b, self.a), {"g": b"stays"})
         self.assertEqual(self.b.kept(), [b"data"])
 
+    def test_a_file_that_was_replaced_and_then_deleted_or_moved_goes_too(self):
+        self.share(stored=b"old", renamed_over=b"old", moved=b"old", other=b"other")
+        client = self.sim.client()
+        self.sim.run(client.store("/shared/stored", b"new"))
+        self.sim.run(client.rename("/shared/other", "/shared/renamed_over"))
+        self.sim.run(client.store("/shared/moved", b"new"))
+        for name in ("stored", "renamed_over"):
+            self.sim.run(client.delete(f"/shared/{name}"))
+        self.sim.run(client.rename("/shared/moved", "/shared/there"))
+        self.assertEqual(self.settle(), {"there": b"new"})
+
     def test_it_stays_gone_after_its_tombstone_has_expired(self):
         self.share(d__f=b"data", g=b"stays")
         self.a.delete("d")
