@@ -36,7 +36,8 @@ def check_ending(schedule):
         history.conflict_copies = cluster.run(_conflict_copies(reader))
     _eventually(cluster, lambda: _unhealthy(cluster) or _disk_faults(cluster, reader))
 
-    if schedule.random.random() < 0.3:
+    # With one copy damaged unnoticed, a power loss at the other would be a second failure.
+    if schedule.random.random() < 0.3 and "flip_bit" not in schedule.profile.faults:
         for node in cluster.metas + _live_data(cluster):
             node.power_off()
             node.start()
