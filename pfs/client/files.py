@@ -14,6 +14,7 @@ from pfs.wire.metadata.files import Grant, Open, Release
 from pfs.wire.metadata.sessions import Claim
 
 _CLOSED_FILES = 4096
+_RELEASE_DELAY_SECONDS = 0.1
 _RANGES_A_PAGE = 20_000
 
 
@@ -132,7 +133,7 @@ class FileTable:
 
     async def _send_releases(self) -> None:
         link = self.shared.link
-        await sleep(link.runtime, 0.01)
+        await sleep(link.runtime, _RELEASE_DELAY_SECONDS)
         files, self._releasing = self._releasing, []
 
         def release() -> Release:

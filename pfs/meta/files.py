@@ -22,7 +22,7 @@ from pfs.wire.metadata.files import Described, Report
 
 WHOLE: Range = (0, INFINITY)
 
-_PURGE_DELAY_SECONDS = 0.05
+_PURGE_DELAY_SECONDS = 0.2
 _PURGE_BATCH = 500
 _ASK_AGAIN_SECONDS = 1.0
 

@@ -2,9 +2,11 @@
 
 Opening for writing and closing cost a durable commit each. So a file that is written again and
 again, as by `echo >>` in a loop, keeps its handle for a moment in case it is wanted once more.
+And files that are written in quick succession, as by `tar`, are closed together, with one commit.
 """
 
-from attrs import frozen
+import math
+
 from twisted.logger import Logger
 
 from pfs.client.volume import Handle, Volume, timed
@@ -12,16 +14,11 @@ from pfs.core.errors import PFSError
 from pfs.core.names import printable
 from pfs.mount.locks import HeldLocks
 from pfs.runtime.interface import Timer
-from pfs.runtime.waiting import Signal, Tasks
+from pfs.runtime.waiting import Signal, Tasks, cancel_timer
 
 LINGER_SECONDS = 0.1
+_BURST_SECONDS = 0.02
 _log = Logger()
-
-
-@frozen
-class _Spare:
-    handle: Handle
-    expiry: Timer
 
 
 class Closer:
@@ -29,7 +26,9 @@ class Closer:
         self._volume = volume
         self._locks = locks
         self._tasks = Tasks()
-        self._spares: dict[int, _Spare] = {}
+        self._spares: dict[int, Handle] = {}
+        self._expiry: Timer | None = None
+        self._last_written = -math.inf
         self._closing: dict[int, int] = {}
         self._closed = Signal()
         self._unreported: PFSError | None = None
@@ -38,23 +37,26 @@ class Closer:
         self._closing[handle.file] = self._closing.get(handle.file, 0) + 1
         self._tasks.spawn(self._close(handle))
 
-    def close_unless_wanted(self, handle: Handle) -> None:
-        """For a writable handle that has been flushed."""
-        file = handle.file
-        if file in self._spares or self._locks.any_through(handle):
+    def close_written(self, handle: Handle, again: bool) -> None:
+        """For a flushed, writable handle. `again` if its file was also written just before."""
+        runtime, file = self._volume.runtime, handle.file
+        earlier, self._last_written = self._last_written, runtime.now()
+        in_burst = self._last_written - earlier < _BURST_SECONDS
+        if not (again or in_burst) or file in self._spares or self._locks.any_through(handle):
             self.close(handle)
-        else:
-            expiry = self._volume.runtime.call_later(
-                LINGER_SECONDS, lambda: self.close(self._spares.pop(file).handle)
-            )
-            self._spares[file] = _Spare(handle, expiry)
+            return
+        self._spares[file] = handle
+        if self._expiry is None:
+            self._expiry = runtime.call_later(LINGER_SECONDS, self._close_spares)
 
     def take_spare(self, file: int) -> Handle | None:
-        spare = self._spares.pop(file, None)
-        if spare is None:
-            return None
-        spare.expiry.cancel()
-        return spare.handle
+        return self._spares.pop(file, None)
+
+    def _close_spares(self) -> None:
+        cancel_timer(self._expiry)
+        spares, self._spares, self._expiry = self._spares, {}, None
+        for handle in spares.values():
+            self.close(handle)
 
     async def until_closed(self, file: int) -> None:
         while file in self._closing:
@@ -62,8 +64,7 @@ class Closer:
 
     async def finish(self) -> None:
         """Raises any error in writing back that no program was left to hear of."""
-        for handle in filter(None, map(self.take_spare, list(self._spares))):
-            self.close(handle)
+        self._close_spares()
         try:
             await timed(self._volume, self._closed.until(lambda: not self._closing))
             if self._unreported is not None:

@@ -165,8 +165,8 @@ class OpenFiles:
     def _release(self, request: Request) -> bytes:
         opened = self.open.pop(kernel.NUMBER.unpack_from(request.body)[0])
         handle, node, now = opened.handle, opened.node, self._volume.runtime.now()
-        if handle.writable and opened.flushed and now < node.written_until + LINGER_SECONDS:
-            self._closer.close_unless_wanted(handle)
+        if handle.writable and opened.flushed:
+            self._closer.close_written(handle, again=now < node.written_until + LINGER_SECONDS)
         else:
             self._closer.close(handle)
         if handle.writable:
