@@ -2,6 +2,7 @@
 
 import stat
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, Protocol
 
 from attrs import evolve
@@ -12,7 +13,7 @@ from pfs.client.volume import NewFile, Observer
 from pfs.core import errors, limits
 from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.names import check_name
-from pfs.runtime.waiting import Signal
+from pfs.runtime.waiting import Backoff, Signal
 from pfs.wire.messages import Request
 from pfs.wire.metadata import names
 from pfs.wire.metadata.files import Changed, Described
@@ -112,6 +113,15 @@ class Namespace:
         return self.own.with_own_writes(node.inode)
 
     async def stat(self, file: int) -> Inode:
+        backoff = None
+        while True:
+            with suppress(errors.Behind):
+                return await self.stat_if_settled(file)
+            backoff = backoff or Backoff(self._link.runtime, self._link.lease / 10)
+            await backoff.pause()
+
+    async def stat_if_settled(self, file: int) -> Inode:
+        """`Behind` if the file must be settled first, and that waits for this client's token."""
         await self._link.until_trusted()
         inode = self.covered(file)
         if inode is not None:

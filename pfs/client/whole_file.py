@@ -10,7 +10,7 @@ from pfs.client.files import FileTable
 from pfs.client.namespace import entry_for
 from pfs.client.pins import Pin
 from pfs.client.volume import Bytes, StoreOptions
-from pfs.core.errors import Gone, PFSError, SessionEnded, VersionChanged
+from pfs.core.errors import Behind, Gone, PFSError, SessionEnded, VersionChanged
 from pfs.core.inode import Condition, Inode
 from pfs.core.names import check_name
 from pfs.core.ranges import INFINITY
@@ -43,14 +43,14 @@ class OnlineSnapshot:
                     while cached.torn and cached.tokens.readable:
                         await cached.changed.wait()
                 await cached.back.commit()
-                inode = await table.shared.names.stat(file)
+                inode = await table.shared.names.stat_if_settled(file)
                 cached.check_alive()
                 return cls(table, cached, pin, inode)
             except Exception as error:
                 if pin is not None:
                     cached.pins.release(pin)
                 await table.detach(cached, write=False)
-                if not isinstance(error, SessionEnded):
+                if not isinstance(error, SessionEnded | Behind):
                     raise
 
     async def read(self, offset: int, length: int) -> bytes:

@@ -107,7 +107,7 @@ class Outdated(PFSError, code="OUTDATED", number=errnos.EIO):
 
 
 class Behind(PFSError, code="BEHIND", number=errnos.EAGAIN):
-    """The slot has yet to apply a trim that the request already knows of."""
+    """Try again: the slot has yet to apply a trim, or the file has yet to be settled."""
 
 
 class Damaged(PFSError, code="DAMAGED", number=errnos.EIO):

@@ -143,7 +143,12 @@ class Settler:
 
     async def report_loss(self, server: Server, slots: tuple[tuple[int, int], ...]) -> None:
         """Answered once no client will take these copies for complete without being told."""
-        up = {other.id for other in self._roster.servers.values() if other.up} - {server.id}
+        servers = self._roster.servers.values()
+        # After a restart, wait to learn whether another copy came through unharmed.
+        server.expected = False
+        self._roster.changed.fire()
+        await self._roster.changed.until(lambda: not any(other.expected for other in servers))
+        up = {other.id for other in servers if other.up} - {server.id}
 
         def record(tx: Transaction) -> list[Inode]:
             unsettled = [_record_loss(tx, file, slot, server.id, up) for file, slot in slots]
@@ -195,6 +200,9 @@ def _record_loss(tx: Transaction, file: int, slot: int, server: int, up: set[int
     if server not in recipe.slots[slot] or up.intersection(recipe.slots[slot]):
         tx.update(inode, recipe=recipe.with_copies(slot, [server], CopyState.STALE))
         return None
-    tx.update(inode, recipe=evolve(recipe, epoch=recipe.epoch + 1, losses=recipe.losses + 1))
+    # The others may have kept other unsynced bytes, and readers must not see those come and go.
+    others = [it for it in recipe.write_targets(slot) if it != server]
+    recipe = recipe.with_copies(slot, others, CopyState.STALE)
+    tx.update(inode, recipe=evolve(recipe, losses=recipe.losses + 1))
     content.mark_unsettled(tx, file, 0)
     return file

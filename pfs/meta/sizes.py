@@ -6,7 +6,7 @@ ever had. But sizes only grow: if a second round gives the same one, the file ha
 
 from attrs import evolve
 
-from pfs.core.errors import SessionEnded
+from pfs.core.errors import Behind, SessionEnded
 from pfs.meta.active_file import ActiveFile
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
@@ -30,7 +30,10 @@ class Sizes:
             described, file, turnover = await self._read(caller, file_id)
             if file is None or not exact:
                 return described
-            if file.unsettled and not file.tokens.holds_whole(caller.session.id):
+            if file.unsettled and file.tokens.holds_whole(caller.session.id):
+                # Settling needs that token, which the caller may keep until it has this answer.
+                raise Behind("the file has yet to be settled")
+            if file.unsettled:
                 # Only the data servers know how far an evicted writer got.
                 while file.unsettled:
                     await file.changed.wait()

@@ -103,3 +103,34 @@ class FailedWrite(SharingTestCase):
         fetched = self.do(self.a.fetch("/f", content))
         self.assertGreater(fetched.version, before)
         self.assertEqual(content.getvalue(), self.do(self.b.fetch("/f")))
+
+
+class Unsettled(SharingTestCase):
+    def test_a_fetch_never_gives_new_bytes_the_version_of_old_ones(self):
+        """The reader has its token, the report dies with the server, and the writer dies too."""
+        self.begin(b"old", data_servers=1)
+        old = self.do(self.b.stat("/f")).version
+        self.do(self.open(self.a).pwrite(b"new", 0))
+        reader = self.open(self.b, "r")
+        self.assertEqual(self.read(reader, 1 << 63), b"new")
+        self.sim.crash("a")
+        self.sim.restart("meta-1")
+        into = BytesIO()
+        self.assertGreater(self.do(self.b.fetch("/f", into)).version, old)
+        self.assertEqual(into.getvalue(), b"new")
+
+    def test_after_a_power_loss_on_all_copies_only_one_of_them_counts(self):
+        """Each may have kept other unsynced bytes, which must not come and go."""
+        self.begin(data_servers=2, copies=2)
+        file = self.open(self.a)
+        self.do(file.pwrite(b"unsynced", 0))
+        self.do(file.close())
+        for name in ("data-1", "data-2"):
+            self.sim.power_off(name)
+        self.sim.advance(11)
+        # This keeps the file from being settled before the test has looked.
+        self.do(self.sim.node("a").volume.snapshot(self.file_id))
+        self.sim.restart("data-1")
+        self.sim.until(lambda: self.sim.node("data-1").serving)
+        inode = self.do(self.sim.node("b").volume.describe(self.file_id))
+        self.assertEqual(len(inode.recipe.slots[0]), 1)
