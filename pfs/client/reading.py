@@ -70,7 +70,12 @@ class Reader:
             await self._queue.wait()
         self._reads += 1
         try:
-            return await self._read(start, end)
+            while True:
+                losses = self._state.recipe.losses
+                result = await self._read(start, end)
+                # Else it may have bytes from before a power loss beside gaps from after it.
+                if self._state.recipe.losses == losses:
+                    return result
         finally:
             self._reads -= 1
             if self._queue:

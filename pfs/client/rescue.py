@@ -8,7 +8,7 @@ from twisted.logger import Logger
 from pfs.client.cached_file import CachedFile
 from pfs.client.paths import own_identity, resolve
 from pfs.client.volume import Draft, StoreOptions, Volume
-from pfs.core.errors import Gone, PFSError, SessionEnded
+from pfs.core.errors import Gone, PFSError, SessionEnded, VersionChanged
 from pfs.core.inode import ROOT, Inode
 from pfs.core.limits import MIB
 from pfs.core.names import printable
@@ -49,7 +49,7 @@ async def rescue(volume: Volume, refused: Refused) -> PFSError:
         try:
             copy = await _save(volume, refused)
             paths = await volume.ask(Locate(copy.id))
-        except SessionEnded:
+        except (SessionEnded, VersionChanged):
             continue
         except PFSError as error:
             message = f"{evicted}, and its unsent bytes could not be saved: {error.message}"

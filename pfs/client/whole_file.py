@@ -57,6 +57,8 @@ class OnlineSnapshot:
         end = min(offset + length, self.inode.size)
         data, _ = await self.cached.reader.read_pinned(offset, end)
         self.cached.made_progress()
+        if self.inode.recipe and self.cached.recipe.losses > self.inode.recipe.losses:
+            raise VersionChanged("a data server lost power while the file was read; try again")
         return data
 
     async def close(self, checksum: int | None = None) -> None:

@@ -134,3 +134,14 @@ class Unsettled(SharingTestCase):
         self.sim.until(lambda: self.sim.node("data-1").serving)
         inode = self.do(self.sim.node("b").volume.describe(self.file_id))
         self.assertEqual(len(inode.recipe.slots[0]), 1)
+
+    def test_a_read_that_spans_a_power_loss_shows_one_side_of_it(self):
+        self.begin(data_servers=1, client={"cache_size": 4096})
+        writer, reader = self.open(self.a), self.open(self.b, "r")
+        self.do(writer.pwrite(b"x" * 40_000, 0))
+        self.do(writer.close())
+        self.read(reader, 1024, 20_480)
+        self.sim.power_off("data-1")
+        reading = self.still_waiting(reader.pread(40_000, 0), 1)
+        self.sim.restart("data-1")
+        self.assertEqual(self.do(reading).data, self.do(self.a.fetch("/f")))

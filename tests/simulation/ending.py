@@ -55,8 +55,6 @@ def _check_errors(schedule):
                 *schedule.profile.errors,
                 *[EVICTED] * (operation.client in schedule.victims),
             ]
-            if any(at < operation.end for at in schedule.history.power_losses):
-                excuses.append("its checksum is")  # A fetch noticed the loss before it was settled.
             if operation.client in schedule.closed:
                 excuses += ["closed", "not open"]
             if EVICTED in excuses and (operation.file or "").startswith("/unlinked"):
