@@ -24,7 +24,9 @@ class Starting(DataTest):
         return self.assertRaises(errors.PFSError, self.start, disk, "other", **settings).message
 
     def test_a_directory_in_use_is_refused(self):
-        self.assertEqual(self.refusal(self.disk), "another data server is running on /data")
+        self.assertEqual(
+            self.refusal(self.disk), "another data server is running on /data; stop it first"
+        )
 
     def test_another_clusters_directory_is_refused(self):
         disk = self.disk.after_kill()
