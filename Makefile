@@ -16,8 +16,9 @@ export PATH := $(abspath $(BIN)):$(PATH)
 demo: $(VENV)/.has-pfs
 	$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
 
+# In order, since trial's classes must run before the first plain test starts the reactor.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -ra --ignore tests/benchmarks
+	$(BIN)/pytest -q -ra --ignore tests/benchmarks -n 2 --dist loadfile --no-loadscope-reorder
 
 test-trial: $(VENV)/.has-test
 	$(BIN)/python -m twisted.trial --reporter text tests.protocol

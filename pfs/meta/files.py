@@ -112,13 +112,16 @@ class Files:
             await sleep(self._runtime, _PURGE_DELAY_SECONDS)
             self._being_purged, self._doomed = self._doomed, {}
             doomed = list(self._being_purged.items())
-            for first in range(0, len(doomed), _PURGE_BATCH):
-                batch = doomed[first : first + _PURGE_BATCH]
+            count = _PURGE_BATCH
+            while doomed:
                 try:
-                    await self._ledger.run(partial(_purge, batch), publish=False)
+                    await self._ledger.run(partial(_purge, doomed[:count]), publish=False)
+                    del doomed[:count]
                 except PFSError:
-                    self._doomed.update(batch)
-                    await sleep(self._runtime, 1)
+                    # A full disk may have room in its log only for a small transaction.
+                    if count == 1:
+                        await sleep(self._runtime, 1)
+                    count = max(1, count // 4)
 
     def committed(self, tx: Transaction, caller: Attachment | None) -> list[Notice]:
         notices = []

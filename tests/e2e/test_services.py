@@ -171,6 +171,7 @@ def test_up_stops_the_others_when_one_cannot_start(idle, launch):
 
 def test_the_log_check_notices_a_traceback(idle):
     idle.start("meta")
+    idle.stop("meta")  # Or its next line could land on top of this test's.
     log = idle.processes["meta"].log
     clean = log.read_text()
     log.write_text(clean + "Traceback (most recent call last):\n")

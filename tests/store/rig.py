@@ -21,6 +21,7 @@ class RealStore:
     def __init__(self, open_store):
         self._open_store = open_store
         self._opened = []
+        self.cut_off = set()
 
     def open(self, process, _fuse):
         database = self._open_store()

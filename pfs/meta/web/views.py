@@ -55,7 +55,9 @@ def find(path: bytes, after: bytes, tx: Transaction) -> Place:
 
 
 def newest_conflicts(tx: Transaction) -> list[Conflict]:
-    statement = "SELECT file, client, created_ns FROM conflicts ORDER BY file DESC LIMIT ?"
+    statement = (
+        "SELECT file, client, created_ns FROM conflicts WHERE file > 0 ORDER BY file DESC LIMIT ?"
+    )
     return [
         Conflict(path, to_text(client), created_ns)
         for file, client, created_ns in tx.tables.query(statement, _CONFLICTS)
