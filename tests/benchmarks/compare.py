@@ -73,11 +73,19 @@ SYSTEMS = {
 }
 
 
+def _usual_workloads(system):
+    """The variants run what they are there to compare."""
+    variant = system.partition("-")[2]
+    if variant == "uncached":
+        return ["stream", "coherence"]
+    return ["stream"] if variant else list(WORKLOADS)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--systems", default=",".join(SYSTEMS))
-    parser.add_argument("--only", default=",".join(WORKLOADS), help="workloads")
+    parser.add_argument("--only", help=f"workloads, of {', '.join(WORKLOADS)}")
     parser.add_argument("--out", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -89,7 +97,8 @@ def main():
             # No system pays for the write-back that the one before it left behind.
             os.sync()
             began = time.monotonic()
-            results[name].append(SYSTEMS[name](options.only.split(",")))
+            wanted = options.only.split(",") if options.only else _usual_workloads(name)
+            results[name].append(SYSTEMS[name](wanted))
             print(f"run {run + 1}, {name}: {time.monotonic() - began:.0f} s", file=sys.stderr)
             (options.out / "results.json").write_text(json.dumps(results, indent=1))
     report.write(results, options.out)
