@@ -194,15 +194,19 @@ class OnlineDraft:
             cached.session,
         )
         cached.back.confirmed(report)
-        if changed.file == cached.id:
-            self._ended, cached.is_draft, cached.orphaned = True, False, False
-            await self._table.detach(cached, write=False)
-        else:
-            self.abort()
-        for described in changed.inodes:
-            if described.inode.id == changed.file:
-                return described.inode
-        return await self._names.describe(changed.file)
+        try:
+            for described in changed.inodes:
+                if described.inode.id == changed.file:
+                    return described.inode
+            # The handle keeps the file in being, even if it has been replaced again by now.
+            return await self._names.describe(changed.file)
+        finally:
+            if changed.file == cached.id:
+                self._ended, cached.is_draft = True, False
+                cached.orphaned &= not changed.inodes
+                await self._table.detach(cached, write=False)
+            else:
+                self.abort()
 
     def abort(self) -> None:
         if not self._ended:

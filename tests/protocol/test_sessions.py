@@ -141,6 +141,22 @@ class RestartTests(SharingTestCase):
         self.do(renaming)
         self.assertEqual(self.do(self.a.listdir("/")), ["f", "g"])
 
+    def test_a_store_whose_answer_was_lost_succeeds_though_its_file_was_replaced_since(self):
+        self.begin(b"old", data_servers=1)
+        server = self.sim.node("meta-1").program.leader()
+        before = server.requests["FinishStore"]
+        storing = self.a.store("/f", b"mine")
+        self.sim.until(lambda: server.requests["FinishStore"] > before)
+        self.sim.partition("meta-1", "a", one_way=True)
+        self.sim.advance(1)
+        self.do(self.b.store("/f", b"theirs"))
+        self.sim.heal()
+        self.assertEqual(self.do(storing).size, 4)
+        self.sim.advance(5)
+        self.assertEqual(
+            (self.do(self.a.fetch("/f")), len(self.sim.slots("data-1"))), (b"theirs", 1)
+        )
+
     def test_bytes_that_a_power_loss_may_have_cost_are_reported(self):
         self.begin(data_servers=1, client={"flush_interval": 1})
         file = self.open(self.a)

@@ -1,5 +1,7 @@
 """Servers that join, are drained, or are given up."""
 
+from twisted.internet.defer import ensureDeferred
+
 from pfs.core.errors import Invalid, NotFound
 from pfs.wire.metadata.admin import Drain
 from tests.simulation.copies_rig import CopiesTestCase
@@ -50,6 +52,13 @@ class Draining(CopiesTestCase):
         self.drain("data-1")
         self.assertIn("get 2 copies", self.assertRaises(Invalid, self.drain, "data-2").message)
         self.assertRaises(NotFound, sim.ask, Drain("data-9"))
+
+    def test_of_two_drains_at_once_the_second_counts_without_the_first(self):
+        sim = self.start()
+        volume = sim.node(sim.client("second-admin")).volume
+        first, second = (ensureDeferred(volume.ask(Drain(it))) for it in ("data-1", "data-2"))
+        self.assertIn("get 2 copies", self.assertRaises(Invalid, sim.run, second).message)
+        sim.run(first)
 
     def test_the_last_server_is_not_drained(self):
         self.start(copies=1, data_servers=1)

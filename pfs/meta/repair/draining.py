@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from attrs import evolve
+from twisted.internet.defer import DeferredLock
 from twisted.logger import Logger
 
 from pfs.core import limits
@@ -25,10 +26,10 @@ class Draining:
     def __init__(self, shop: Workshop) -> None:
         self._shop = shop
         self._roster = shop.roster
+        self._deciding = DeferredLock()
+        """Each change is checked against the servers that the ones before it have left."""
 
     async def set_copies(self, request: SetCopies) -> None:
-        check_count("copies =", request.copies, len(self._roster.candidates()), limits.COPIES)
-
         def change(tx: Transaction) -> None:
             inode = tx.inode(request.file)
             recipe = inode.recipe
@@ -38,7 +39,11 @@ class Draining:
                 recipe = evolve(recipe, copies=request.copies, epoch=recipe.epoch + 1)
                 tx.update(inode, recipe=recipe)
 
-        await self._shop.ledger.run(change)
+        async with self._deciding:
+            check_count("copies =", request.copies, len(self._roster.candidates()), limits.COPIES)
+            # The store keeps the order from here on, so many files can share a commit.
+            changed = self._shop.ledger.run(change)
+        await changed
 
     async def drain(self, request: Drain) -> int:
         server = self._find(request.server)
@@ -51,8 +56,9 @@ class Draining:
                 raise Invalid(f"{server.name} is running; drain it without --lost, or stop it")
             await self._roster.set_state(server, REPLACED)
         elif server.state == MEMBER:
-            await self._check_the_rest_suffice(server)
-            await self._roster.set_state(server, DRAINING)
+            async with self._deciding:
+                await self._check_the_rest_suffice(server)
+                await self._roster.set_state(server, DRAINING)
         return server.id
 
     def _find(self, name: str) -> Server:
