@@ -84,6 +84,7 @@ class DataPeer(ServerPeer):
         self._session = 0
         self._number = 0
         self._held_bytes = 0
+        self._deletions_before = service.storage.deletions.count
 
     def greet(self, hello: Hello) -> Greeting:
         service, identity = self._service, self.identity
@@ -137,6 +138,8 @@ class DataPeer(ServerPeer):
         if not self._session:
             raise Denied("a connection without a session may only read")
         if isinstance(request, Write):
+            if request.create:
+                storage.deletions.check(request.ref, self._deletions_before)
             extents = split_payload(request, payload)
             counters["writes"] += 1
             change = Change(request.ref, request.block, request.create, extents, self._guard)

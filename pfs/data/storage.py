@@ -14,6 +14,7 @@ from twisted.internet.defer import Deferred, ensureDeferred
 from pfs.core.errors import PFSError
 from pfs.core.limits import KIB
 from pfs.core.ranges import RangeSet
+from pfs.data.deletions import Deletions
 from pfs.data.disk import Disk
 from pfs.data.files import list_bucket
 from pfs.data.layout import Extent
@@ -55,6 +56,7 @@ class Storage:
         stores: Sequence[Store],
         on_failure: Callable[[SlotKey, OSError], None],
     ) -> None:
+        self.deletions = Deletions()
         self._name = name
         self._disk = disk
         self._background = runtime.worker("pfs-writeback")
@@ -129,6 +131,7 @@ class Storage:
                     shares.append(shard.run(partial(shard.store.chores, trims, deletes)))
             await gather(shares)
 
+        self.deletions.note(order.deletes)
         keys = [*map(key_of, order.trims), *map(key_of, order.deletes)]
         if any(key in self._last_in_line for key in keys):
             return self._line_up(keys, do_all)

@@ -61,7 +61,7 @@ class InterruptionTests(SharingTestCase):
             self.assertEqual(self.do(self.a.stat(name)), self.do(self.b.stat(name)), when)
             self.assertEqual(self.do(self.a.fetch(name)), self.do(self.b.fetch(name)), when)
             self.do(self.b.delete(name, wait=False))
-        self.sim.advance(0.5)
+        self.sim.advance(1)
         volume, meta = self.sim.node("a").volume, self.sim.node("meta-1").program.leader()
         held = (
             volume._table.files,

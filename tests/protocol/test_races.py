@@ -145,3 +145,16 @@ class Unsettled(SharingTestCase):
         reading = self.still_waiting(reader.pread(40_000, 0), 1)
         self.sim.restart("data-1")
         self.assertEqual(self.do(reading).data, self.do(self.a.fetch("/f")))
+
+
+class LateWrite(SharingTestCase):
+    def test_it_does_not_bring_back_a_deleted_slot(self):
+        self.begin(b"x", data_servers=2, copies=2)
+        self.do(self.a.store("/f", b"connects to both servers"))
+        self.sim.partition("a", "data-2")
+        self.do(self.a.store("/f", b"one copy is given up"))
+        self.do(self.b.delete("/f"))
+        self.sim.advance(5)
+        self.sim.heal()
+        self.sim.advance(5)
+        self.assertEqual(self.sim.slots("data-2"), [])
