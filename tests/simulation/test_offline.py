@@ -321,6 +321,22 @@ class Going(_Case):
         self.do(file.close())
         self.assertEqual(self.there(), {"/f": b"unsent" + TEXT[6:]})
 
+    def test_a_new_file_that_has_this_clients_last_write_is_not_taken_for_its_copy(self):
+        self.do(self.laptop.pin("/f"))
+        handle = self.do(self.node.volume.open(self.id_of("/f"), True))
+        self.do(handle.write(0, b"mine"))
+        self.do(handle.flush())
+        self.lose_cluster()
+        self.do(handle.close())
+        saved = self.do(self.other.fetch("/f"))[:100] + b"theirs" + TEXT[106:]
+        self.do(self.other.store("/saving", saved))
+        self.do(self.other.rename("/saving", "/f"))
+        self.sim.heal()
+        self.do(self.laptop.reconnect())
+        self.do(self.laptop.disconnect())
+        self.assertEqual((saved[:4], list(self.there())), (b"mine", ["/f"]))
+        self.assertEqual(self.do(self.laptop.fetch("/f")), saved)
+
     def test_a_call_in_flight_when_the_cluster_vanishes_takes_effect_once(self):
         async def work(top):
             await self.laptop.mkdir(top)

@@ -198,8 +198,9 @@ class Placer:
         if reconcile_content(Side.CHANGED, Side.CHANGED, bool(same)) is Action.CONFLICT_COPY:
             return False
         landing = Landing(at.name.directory, at.name.name, stamp=node.stamp)
-        agreed = same or inode
-        await self._run(lambda: self._journal.landed(node.key, landing, agreed, inode.is_file))
+        # Of a file that may have been sent, only the changed bytes were compared.
+        agreed, exact = same or inode, inode.is_file and not node.maybe_sent
+        await self._run(lambda: self._journal.landed(node.key, landing, agreed, exact))
         return True
 
     async def _divert(self, at: Situation, node: Node) -> bool:
