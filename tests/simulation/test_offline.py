@@ -337,6 +337,22 @@ class Going(_Case):
         self.assertEqual((saved[:4], list(self.there())), (b"mine", ["/f"]))
         self.assertEqual(self.do(self.laptop.fetch("/f")), saved)
 
+    def test_damage_on_the_local_disk_costs_no_unsent_bytes(self):
+        expected = bytearray(TEXT * 8)
+        self.do(self.other.store("/f", bytes(expected)))
+        file = self.do(self.laptop.open("/f", "r+"))
+        for offset in (0, 70 * KIB):
+            self.do(file.pwrite(b"unsent", offset))
+            expected[offset : offset + 6] = b"unsent"
+        self.sim.partition("laptop")
+        self.sim.advance(0.2)
+        self.node.home.database.execute("UPDATE blocks SET data = x'00' WHERE number = 1")
+        self.lose_cluster()
+        self.do(file.close())
+        self.come_back()
+        self.assertEqual(list(self.there()), ["/f"])
+        self.assertEqual(self.there()["/f"], expected)
+
     def test_a_call_in_flight_when_the_cluster_vanishes_takes_effect_once(self):
         async def work(top):
             await self.laptop.mkdir(top)

@@ -91,7 +91,8 @@ class ByteMirror:
             try:
                 self._store.content.write(node, offset, data)
             except Damaged:
-                self._store.content.clear(node)
+                # The other blocks may be the only place of bytes that were never sent.
+                self._store.content.drop_damaged(node, offset, end)
                 self._store.content.write(node, offset, data)
         else:
             node.have.remove(offset, end)
@@ -102,7 +103,8 @@ class ByteMirror:
         try:
             self._store.content.resize(node, size)
         except Damaged:
-            self._store.content.clear(node)
+            kept = min(size, node.inode.size)
+            self._store.content.drop_damaged(node, kept, kept + 1)
             self._store.content.resize(node, size)
 
     def truncated(self, inode: Inode, session: int, size: int) -> None:

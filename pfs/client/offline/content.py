@@ -10,6 +10,7 @@ from attrs import evolve
 
 from pfs.client.offline.records import Node, seal, unseal
 from pfs.client.volume import Bytes
+from pfs.core.errors import Damaged
 from pfs.core.limits import KIB
 from pfs.core.ranges import INFINITY, RangeSet
 
@@ -68,6 +69,15 @@ class Content:
         self._execute("DELETE FROM blocks WHERE content = ?", (node.content,))
         node.have = RangeSet()
         node.stamp = self._tick()
+
+    def drop_damaged(self, node: Node, start: int, end: int) -> None:
+        """Forget the blocks in this range that do not match their checksums."""
+        for number in range(start // BLOCK, (end - 1) // BLOCK + 1):
+            try:
+                self._block(node, number)
+            except Damaged:
+                self._set_block(node, number, b"")
+                node.have.remove(number * BLOCK, (number + 1) * BLOCK)
 
     def hand_over(self, giver: Node, taker: Node) -> None:
         self.clear(taker)
