@@ -43,7 +43,6 @@ class Disk:
         self._timer: Timer | None = None
         self._backlog = 0
         self._drained = Signal()
-        self._committers = 0
         self._complained_at: float | None = None
         self._closed = False
 
