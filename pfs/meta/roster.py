@@ -46,6 +46,8 @@ class Server:
     up: bool = False
     expected: bool = False
     """Not heard from since this metadata server started, which was less than a lease ago."""
+    withheld: bool = False
+    """It gets no new files, while its drain is being decided."""
     down_since: float = 0.0
     heartbeat: Heartbeat | None = None
     heard_at: float = 0.0
@@ -97,7 +99,7 @@ class Roster:
         return [
             Candidate(it.id, it.host, it.up or it.expected, it.free_bytes)
             for it in self.servers.values()
-            if it.state == MEMBER
+            if it.state == MEMBER and not it.withheld
         ]
 
     def is_up(self, server: int) -> bool:

@@ -1,8 +1,11 @@
 """Servers that join, are drained, or are given up."""
 
+from functools import partial
+
 from twisted.internet.defer import ensureDeferred
 
 from pfs.core.errors import Invalid, NotFound
+from pfs.runtime.waiting import gather, sleep
 from pfs.wire.metadata.admin import Drain
 from tests.simulation.copies_rig import CopiesTestCase
 
@@ -59,6 +62,26 @@ class Draining(CopiesTestCase):
         first, second = (ensureDeferred(volume.ask(Drain(it))) for it in ("data-1", "data-2"))
         self.assertIn("get 2 copies", self.assertRaises(Invalid, sim.run, second).message)
         sim.run(first)
+
+    def test_of_a_drain_and_a_create_that_needs_the_server_one_is_refused(self):
+        sim = self.start()
+        volume = sim.node(sim.client("second-admin")).volume
+
+        async def succeeds(work, seconds):
+            await sleep(volume.runtime, seconds)
+            try:
+                await work()
+            except Invalid:
+                return False
+            return True
+
+        for step in range(-10, 40):
+            drain = succeeds(partial(volume.ask, Drain("data-1")), 0.001)
+            create = succeeds(partial(self.client.create, "/a", copies=3), 0.001 + step * 0.0001)
+            drained, created = sim.run(gather([drain, create]))
+            self.assertNotEqual(drained, created, step)
+            sim.run(self.client.delete("/a") if created else volume.ask(Drain("data-1", "cancel")))
+            sim.advance(1)
 
     def test_the_last_server_is_not_drained(self):
         self.start(copies=1, data_servers=1)

@@ -57,9 +57,19 @@ class Draining:
             await self._roster.set_state(server, REPLACED)
         elif server.state == MEMBER:
             async with self._deciding:
-                await self._check_the_rest_suffice(server)
-                await self._roster.set_state(server, DRAINING)
+                await self._begin_drain(server)
         return server.id
+
+    async def _begin_drain(self, server: Server) -> None:
+        """The long check comes first, so that a drain which is refused gets in no one's way."""
+        last_file = await self._check_the_rest_suffice(server, after=0)
+        server.withheld = True
+        try:
+            # Files that were placed before that are ahead of this check in the store's queue.
+            await self._check_the_rest_suffice(server, after=last_file)
+            await self._roster.set_state(server, DRAINING)
+        finally:
+            server.withheld = False
 
     def _find(self, name: str) -> Server:
         named = [server for server in self._roster.servers.values() if server.name == name]
@@ -67,8 +77,9 @@ class Draining:
             raise NotFound(f"there is no data server {printable(name)}; `pfs status` lists them")
         return min(named, key=lambda server: server.state == REPLACED)
 
-    async def _check_the_rest_suffice(self, server: Server) -> None:
-        most, example, after = 0, 0, 0
+    async def _check_the_rest_suffice(self, server: Server, after: int) -> int:
+        """For the files with ids above `after`. Returns the last id that it saw."""
+        most, example = 0, 0
         while page := await self._shop.ledger.run(partial(_copies_asked, after), publish=False):
             most, example = max((most, example), *page)
             after = page[-1][1]
@@ -90,6 +101,7 @@ class Draining:
         free = [it.free_bytes for it in rest if it.free_bytes is not None]
         if server.heartbeat and len(free) == len(rest) and sum(free) < server.heartbeat.used_bytes:
             raise NoSpace(f"the other data servers have no room for what {server.name} holds")
+        return after
 
     async def release(self, files_on: Counter[int]) -> bool:
         """After a survey: let go of servers that nothing refers to. False if one must wait.
