@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from pfs.core.names import printable
 from pfs.core.ranges import INFINITY
 from pfs.meta.expiry import Expiry, expiry_warnings
 from pfs.meta.repair.damage import damaged_files
-from pfs.meta.repair.repairer import Repairer
+from pfs.meta.repair.repairer import Obstacle, Repairer
 from pfs.meta.repair.survey import Tally
 from pfs.meta.repair.workshop import Workshop
 from pfs.meta.roster import DRAINED, MEMBER, REPLACED, Server
@@ -68,16 +69,16 @@ class Reports:
         repairer = self._repairer
         await self._await_survey()
         tally = repairer.tally
-        named = list(tally.first_unreadable)
+        named, obstacle = list(tally.first_unreadable), repairer.obstacle()
 
-        def read(tx: Transaction) -> tuple[int, bool, list[bytes]]:
+        def read(tx: Transaction) -> tuple[int, bool, list[bytes], str]:
             (conflicts,) = tx.tables.query("SELECT count(*) FROM conflicts")[0]
             in_need = tx.tables.scan(0, 1, "needy = 1") or damaged_files(tx, 0, INFINITY, 1)
             paths = [path for file in named for path in tx.tables.paths_of(file)[:1]]
-            return conflicts, not in_need, paths
+            return conflicts, not in_need, paths, _obstacle_text(tx, obstacle) if obstacle else ""
 
         usage = await self.usage()
-        conflicts, whole, paths = await self._ledger.run(read)
+        conflicts, whole, paths, held_up = await self._ledger.run(read)
         servers = list(self._roster.servers.values())
         members = [server for server in servers if server.state != DRAINED]
         at_rest = bool(members) and all(it.up and it.state == MEMBER for it in members)
@@ -99,7 +100,7 @@ class Reports:
                 self._shop.repaired_bytes,
                 repairer.surveying,
                 0 if healthy else repairer.working,
-                "" if healthy else repairer.obstacle(),
+                "" if healthy else held_up,
             ),
             conflicts,
             tuple(self._warnings()),
@@ -143,6 +144,11 @@ class Reports:
         state = "evicting" if session.ending else "lapsed" if lapsed else "active"
         address = session.attachment.peer.label if session.attachment else ""
         return ClientStatus(session.name, session.id, address, state, len(session.handles))
+
+
+def _obstacle_text(tx: Transaction, obstacle: Obstacle) -> str:
+    paths = tx.tables.paths_of(obstacle.file)
+    return f"{printable(paths[0]) if paths else 'a file without a name'}: {obstacle.reason}"
 
 
 def _server_status(server: Server, all_servers: list[Server], files_left: int) -> ServerStatus:

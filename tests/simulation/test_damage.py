@@ -164,6 +164,7 @@ class WithOneCopy(CopiesTestCase):
         status = self.sim.status()
         self.assertIn((self.holder, "draining"), self.states())
         self.assertIn("does not match its checksum", status.repair.obstacle)
+        self.assertEqual(status.repair.obstacle.partition(": ")[0], "/a")
         self.assertEqual((status.repair.working, self.holders("/a")), (0, [self.holder]))
         self.sim.run(self.client.delete("/a"))
         self.until_status(lambda _: (self.holder, "drained") in self.states(), 5)

@@ -32,6 +32,14 @@ _Situation = list[tuple[int, str, bool, bool, bool]]
 
 
 @frozen
+class Obstacle:
+    """Why a file could not be repaired."""
+
+    file: int
+    reason: str
+
+
+@frozen
 class _Setback:
     seconds: float
     until: float
@@ -60,9 +68,9 @@ class Repairer:
         """Whether the servers have changed since the tally was made."""
         return self._surveyed != self._situation()
 
-    def obstacle(self) -> str:
-        """Why a file could not be repaired, if there is such a one."""
-        return next((it.reason for it in self._setbacks.values() if it.reason), "")
+    def obstacle(self) -> Obstacle | None:
+        found = (Obstacle(file, it.reason) for file, it in self._setbacks.items() if it.reason)
+        return next(found, None)
 
     @property
     def working(self) -> int:
