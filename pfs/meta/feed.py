@@ -67,9 +67,15 @@ class Feed:
         """The janitor. The wall clock decides only how much a late reader has to compare."""
         while True:
             await sleep(self._runtime, min(self._lifetime / 2, _LONGEST_REST_SECONDS))
+            self._forget_departed()
             with suppress(PFSError):
                 while await self._ledger.run(partial(_expire, int(self._lifetime * 1e9))):
                     pass
+
+    def _forget_departed(self) -> None:
+        """Clients come and go while the feed stands still."""
+        watchers = self._watchers.items()
+        self._watchers = {number: it for number, it in watchers if it.session.attachment is it}
 
 
 def _expire(lifetime_ns: int, tx: Transaction) -> bool:
