@@ -23,7 +23,15 @@ from fsspec.utils import isfilelike, stringify_path
 from pfs import blocking
 from pfs.client.results import Stat
 from pfs.config import ClientConfig, load_client
-from pfs.core.errors import Exists, IsADirectory, LinkLoop, NotADirectory, NotFound, VersionChanged
+from pfs.core.errors import (
+    Exists,
+    Invalid,
+    IsADirectory,
+    LinkLoop,
+    NotADirectory,
+    NotFound,
+    VersionChanged,
+)
 from pfs.fsspec._file import PFSFile
 
 T = TypeVar("T")
@@ -181,11 +189,18 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
         except IsADirectory:
             self.rmdir(path)
 
+    def _named(self, path: Any, maxdepth: int | None = None) -> list[str]:
+        """What a path or pattern stands for, inner names first. One that exists is no pattern."""
+        path = self._strip_protocol(path)
+        return [path] if self.lexists(path) else self.expand_path(path, maxdepth=maxdepth)[::-1]
+
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
-        """A name that exists is no pattern, and links are never followed."""
-        for given in path if isinstance(path, list | tuple | set) else [path]:
-            given = self._strip_protocol(given)
-            for found in [given] if self.lexists(given) else self.expand_path(given)[::-1]:
+        """Links are never followed."""
+        paths = path if isinstance(path, list | tuple | set) else [path]
+        if "" in paths:
+            raise Invalid('the path is empty; write "/" if the root is meant')
+        for given in paths:
+            for found in self._named(given):
                 own = self._client.stat(found, follow_symlinks=False)
                 if recursive and own.is_directory:
                     for inner in self.find(found, maxdepth, withdirs=True)[::-1]:
@@ -195,25 +210,37 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     self.rm_file(found)
 
     def mv(
-        self,
-        path1: Any,
-        path2: Any,
-        recursive: bool = False,
-        maxdepth: int | None = None,
-        **options: Any,
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
-        """One name is renamed atomically. Patterns and lists are moved name by name."""
-        if maxdepth is not None or isinstance(path2, list):
-            super().mv(path1, path2, recursive, maxdepth, **options)
-            return
-        one = not isinstance(path1, list) and self.lexists(path1)
-        target = self._strip_protocol(path2)
-        into = not one or stringify_path(path2).endswith("/") or self.isdir(target)
-        for source in [self._strip_protocol(path1)] if one else self.expand_path(path1)[::-1]:
+        """Each name is renamed atomically. The base class would remove more than it has copied."""
+        moves = self._moves(path1, path2, maxdepth)
+        _refuse_collisions(moves)
+        for source, _target in moves:
+            own = self._client.stat(source, follow_symlinks=False)
+            limited = own.is_directory and maxdepth is not None
+            if limited and self.find(source, maxdepth) != self.find(source):
+                raise Invalid("it has files below maxdepth, and can only be moved whole", source)
+        for source, target in moves:
             if source != target:
-                new = posixpath.join(target, posixpath.basename(source)) if into else target
-                self._client.stat(source, follow_symlinks=False)
-                self._with_parents(new, partial(self._client.rename, source, new))
+                self._with_parents(target, partial(self._client.rename, source, target))
+
+    def _moves(self, path1: Any, path2: Any, maxdepth: int | None) -> list[tuple[str, str]]:
+        several = isinstance(path1, list)
+        if isinstance(path2, list):
+            sources = self._strip_protocol(path1) if several else self._named(path1, maxdepth)[::-1]
+            if len(sources) != len(path2):
+                raise Invalid(f"the sources number {len(sources)}, but the targets {len(path2)}")
+            return list(zip(sources, self._strip_protocol(path2), strict=True))
+        target = self._strip_protocol(path2)
+        given = path1 if several else [path1]
+        sources = sorted({it for path in given for it in self._named(path, maxdepth)}, reverse=True)
+        one = not several and self.lexists(path1)
+        if one and not stringify_path(path2).endswith("/") and not self.isdir(target):
+            return [(sources[0], target)]
+        return [
+            (it, it if it == target else posixpath.join(target, posixpath.basename(it)))
+            for it in sources
+        ]
 
     def touch(self, path: str, truncate: bool = True, **options: Any) -> None:
         self.open(path, "wb" if truncate else "ab", **options).close()
@@ -331,6 +358,16 @@ class _Counted(io.FileIO):
         data = super().read(size)
         self._callback.relative_update(len(data))
         return data
+
+
+def _refuse_collisions(moves: Sequence[tuple[str, str]]) -> None:
+    """No move may replace a file that has just been moved, or has yet to be."""
+    taken = {source for source, _ in moves}
+    for source, target in moves:
+        taken.discard(source)
+        if target in taken:
+            raise Invalid(f"{source} would replace another of the files that are moved", target)
+        taken.add(target)
 
 
 def _unless_absent(error: OSError) -> None:

@@ -10,6 +10,7 @@ import pytest
 from fsspec.tests import abstract
 
 import pfs.blocking
+from pfs.core.errors import Invalid
 from pfs.fsspec import _filesystem
 
 
@@ -104,6 +105,50 @@ def test_mv_renames_and_rm_follows_no_link(pfs_fs, folder, shared_cluster):
         client.symlink("kept", f"{folder}/link")
     pfs_fs.rm([f"{folder}/b", f"{folder}/link"], recursive=True)
     assert pfs_fs.find(folder) == [f"{folder}/kept/1.txt", f"{folder}/kept/2.txt"]
+
+
+def test_mv_of_lists_renames_each_name(pfs_fs, folder):
+    def paths(*names):
+        return [f"{folder}/{name}" for name in names]
+
+    names = ("tree/inner", "same", "log", "log.1", "[x]", "x")
+    pfs_fs.pipe({f"{folder}/{name}": name.encode() for name in names})
+    sources, targets = ("tree", "same", "log.1", "log"), ("moved", "same", "log.2", "log.1")
+    pfs_fs.mv(paths(*sources), paths(*targets), recursive=True)
+    pfs_fs.mv(paths("[x]"), f"{folder}/into")
+    pfs_fs.mv(f"{folder}/moved", f"{folder}/tree", recursive=True, maxdepth=1)
+    now = paths("tree/inner", "same", "log.1", "log.2", "into/[x]", "x")
+    assert [pfs_fs.cat_file(path).decode() for path in now] == list(names)
+    assert pfs_fs.find(folder) == sorted(now)
+
+
+@pytest.mark.parametrize(
+    ("sources", "targets", "maxdepth"),
+    [
+        ("*/f", "new", None),
+        (["a/f", "b/f"], ["new"], None),
+        (["a/f", "b/f"], ["new", "new"], None),
+        (["a/f", "b/f"], ["b/f", "a/f"], None),
+        ("a", "new", 1),
+    ],
+)
+def test_mv_refuses_what_would_lose_a_file(pfs_fs, folder, sources, targets, maxdepth):
+    def within(names):
+        return list(map(within, names)) if isinstance(names, list) else f"{folder}/{names}"
+
+    files = {within(name): name.encode() for name in ("a/f", "a/deep/g", "b/f")}
+    pfs_fs.pipe(files)
+    with pytest.raises(Invalid):
+        pfs_fs.mv(within(sources), within(targets), recursive=True, maxdepth=maxdepth)
+    assert pfs_fs.cat(folder, recursive=True) == files
+
+
+def test_rm_does_not_take_an_empty_path_for_the_root(pfs_fs, folder, monkeypatch):
+    removed = []
+    monkeypatch.setattr(pfs_fs, "rm_file", removed.append)
+    with pytest.raises(Invalid):
+        pfs_fs.rm([folder, ""], recursive=True)
+    assert removed == []
 
 
 def test_a_transaction_shows_its_files_only_if_it_succeeds(pfs_fs, folder):
