@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pfs.cli.output import silence
 from pfs.cli.progress import clear_line
 from pfs.core.errors import PFSError
 from pfs.core.names import printable, to_text
@@ -54,7 +55,10 @@ def naming(remote: bytes, local: bytes | None = None) -> Iterator[None]:
 
 def complain(message: str) -> None:
     clear_line()
-    print(f"pfs: {printable(message)}", file=sys.stderr, flush=True)
+    try:
+        print(f"pfs: {printable(message)}", file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        silence(sys.stderr)  # If raised, it would end the command as a success.
 
 
 class Failures:

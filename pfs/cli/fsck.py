@@ -3,7 +3,7 @@
 import click
 
 from pfs.cli.options import config_option, json_option
-from pfs.cli.output import say, say_json
+from pfs.cli.output import say_in_passing, say_json
 from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
@@ -37,7 +37,7 @@ def fsck(repair: bool, quick: bool, as_json: bool) -> None:
             page = await volume.ask(Check(cursor, repair, quick))
             findings.extend(page.findings)
             if not as_json:
-                say(*map(_line, page.findings))
+                say_in_passing(*map(_line, page.findings))
             progress.advance(page.checked_bytes, page.files)
             cursor = page.next
 
@@ -48,7 +48,7 @@ def fsck(repair: bool, quick: bool, as_json: bool) -> None:
         say_json({"files": progress.files, "checked_bytes": progress.bytes, "findings": findings})
     else:
         found = count_text(len(findings), "problem") if findings else "no problems"
-        say(
+        say_in_passing(
             f"Checked {inodes_text(progress.files)}, {size_text(progress.bytes)}: {found}"
             + (f", {len(findings) - left:,} repaired." if repair and findings else ".")
         )

@@ -1,10 +1,12 @@
 """Standard output. Whatever goes through here cannot drive the terminal or break a line."""
 
 import json
+import os
 import sys
 import time
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TextIO
 
 from pfs.cli.progress import clear_line
 from pfs.core.names import printable, to_text
@@ -12,6 +14,26 @@ from pfs.core.names import printable, to_text
 
 def say(*lines: str) -> None:
     _write("".join(f"{printable(line)}\n" for line in lines))
+
+
+def say_in_passing(*lines: str) -> None:
+    """For work that must go on to its end, even if nobody reads its report."""
+    with _read_or_not():
+        say(*lines)
+
+
+@contextmanager
+def _read_or_not() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        silence(sys.stdout)
+
+
+def silence(stream: TextIO) -> None:
+    """Once its reader has gone. Or each write would fail, and so would the flush at exit."""
+    with open(os.devnull, "wb") as nothing:
+        os.dup2(nothing.fileno(), stream.fileno())
 
 
 def say_table(rows: Iterable[Sequence[object]], align: str) -> None:
@@ -26,7 +48,8 @@ def say_table(rows: Iterable[Sequence[object]], align: str) -> None:
 
 def say_json(report: object) -> None:
     """In ASCII. A byte of a name that is not UTF-8 becomes a lone surrogate, as in `os`."""
-    _write(json.dumps(report, indent=2, default=_plain) + "\n")
+    with _read_or_not():  # The exit status may be yet to come.
+        _write(json.dumps(report, indent=2, default=_plain) + "\n")
 
 
 def _plain(value: Any) -> object:

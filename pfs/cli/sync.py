@@ -7,7 +7,7 @@ import click
 
 from pfs.cli.errors import Reported, complain
 from pfs.cli.options import REMOTE, chosen_config, config_option
-from pfs.cli.output import say
+from pfs.cli.output import say_in_passing
 from pfs.cli.progress import Progress
 from pfs.cli.running import run
 from pfs.core.errors import Invalid
@@ -85,7 +85,7 @@ class _Terminal:
 
     def changed(self, what: str, path: bytes) -> None:
         if not self._quiet or "conflict" in what:
-            self._say(f"{what} {to_text(path)}")
+            say_in_passing(f"{what} {to_text(path)}")
 
     def failed(self, path: bytes, why: str) -> None:
         complain(f"{to_text(path) or '.'}: {why}")
@@ -98,9 +98,9 @@ class _Terminal:
     def noted(self, message: str) -> None:
         tally = self._tally
         if tally is not None and self._bytes_said != (tally.sent_bytes, tally.received_bytes):
-            self._say(self._traffic(tally))
+            say_in_passing(self._traffic(tally))
             self._bytes_said = tally.sent_bytes, tally.received_bytes
-        self._say(message)
+        say_in_passing(message)
 
     def _traffic(self, tally: "Tally") -> str:
         sent, received = self._bytes_said
@@ -108,10 +108,3 @@ class _Terminal:
             f"{size_text(tally.sent_bytes - sent)} sent, "
             f"{size_text(tally.received_bytes - received)} received"
         )
-
-    def _say(self, line: str) -> None:
-        try:
-            say(line)
-        except BrokenPipeError:
-            # That nobody reads the report is no reason to leave the folders apart.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

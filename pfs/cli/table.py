@@ -8,7 +8,7 @@ import click
 
 from pfs.cli.errors import Reported, complain, explain
 from pfs.cli.options import config_option
-from pfs.cli.output import say
+from pfs.cli.output import say, silence
 
 # Under each heading of the help: the command's name, and "module:function" in this package.
 SECTIONS: dict[str, dict[str, str]] = {
@@ -110,8 +110,7 @@ def dispatch(arguments: list[str]) -> int:
     except Reported:
         return 1
     except BrokenPipeError:
-        # The reader has all that it wants. Python would complain as it flushed at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        silence(sys.stdout)  # The reader has all that it wants.
         return 0
     except OSError as error:
         complain(explain(error))

@@ -16,6 +16,7 @@ from pfs.cli import main
 from pfs.cli.table import SECTIONS
 from pfs.config.certificates import Authority, read_certificate
 from tests.e2e.cluster import PFS, eventually
+from tests.e2e.test_transfer_commands import unread_pipe
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +86,16 @@ def test_mkdir_mv_and_rm(command, client, folder):
     assert "absent" in command("rm", "-r", f"{folder}/absent", f"{folder}/z", status=1)
     command("rm", "-f", f"{folder}/absent/too")
     assert (command("ls", folder), command("ls", f"{folder}/kept")) == ("kept\n", "4\n")
+
+
+def test_fsck_goes_on_and_fails_if_nobody_reads_its_findings(make_cluster):
+    cluster = make_cluster(data_servers=1)
+    cluster.run("put", "-", "/f", input="bytes")
+    cluster.kill("data-1")
+    for options in ([], ["--json"]):
+        with unread_pipe() as output:
+            fsck = cluster.spawn("fsck", *options, stdout=output, stderr=subprocess.DEVNULL)
+        assert fsck.wait(60) == 1
 
 
 def test_odd_names_are_exact_in_a_pipe_and_harmless_on_a_terminal(

@@ -36,6 +36,12 @@ def folder(client):
     return path
 
 
+def unread_pipe():
+    reading, writing = os.pipe()
+    os.close(reading)
+    return open(writing, "wb")
+
+
 def picture(root):
     """All that a copy should keep, by relative path."""
     found = {}
@@ -90,6 +96,15 @@ def test_a_tree_carries_on_past_what_it_cannot_copy(run, client, folder, tmp_pat
     done = run("put", "-r", f"{tmp_path}/.", folder, check=False)
     assert (done.returncode, done.stderr.count("\n")) == (1, 2)
     assert f"{folder}/clash: " in done.stderr and "fifo: it is a special file" in done.stderr
+    assert client.fetch(f"{folder}/good") == b"good"
+
+
+def test_put_goes_on_and_fails_if_nobody_reads_its_errors(shared_cluster, client, folder, tmp_path):
+    os.mkfifo(tmp_path / "fifo")
+    (tmp_path / "good").write_text("good")
+    with unread_pipe() as errors:
+        put = shared_cluster.spawn("put", "-r", f"{tmp_path}/.", folder, stderr=errors)
+    assert put.wait(60) == 1
     assert client.fetch(f"{folder}/good") == b"good"
 
 
