@@ -18,7 +18,7 @@ from pfs.cli.running import run_with_client, run_with_volume
 from pfs.client.api import Client
 from pfs.client.paths import Place, locate
 from pfs.client.volume import Volume, timed
-from pfs.core.errors import Gone, Invalid, IsADirectory, NotADirectory, NotFound
+from pfs.core.errors import Gone, Invalid, IsADirectory, LinkLoop, NotADirectory, NotFound
 from pfs.core.names import to_text
 
 
@@ -60,6 +60,10 @@ def mv(sources: tuple[bytes, ...], target: bytes, no_clobber: bool) -> None:
                 found = await client.stat(source, follow_symlinks=False)
                 if new.endswith(b"/") and not found.is_directory:
                     raise NotADirectory("no such directory; make it with `pfs mkdir`", to_text(new))
+                if found.is_symlink and await _leads_to(client, source, new):
+                    raise Invalid(
+                        f"it is a link to {to_text(new)}, which would be lost", to_text(source)
+                    )
                 try:
                     await client.rename(source, new, replace=not no_clobber)
                 except OSError as error:
@@ -78,6 +82,13 @@ def mv(sources: tuple[bytes, ...], target: bytes, no_clobber: bool) -> None:
 def rm(paths: tuple[bytes, ...], recursive: bool, force: bool) -> None:
     """Remove files. Links are removed, never followed."""
     run_with_volume(lambda volume: _Removal(volume, recursive, force).remove(paths))
+
+
+async def _leads_to(client: Client, link: bytes, path: bytes) -> bool:
+    try:
+        return (await client.stat(link)).id == (await client.stat(path, follow_symlinks=False)).id
+    except (NotFound, NotADirectory, LinkLoop):
+        return False
 
 
 def _refuse_dots(path: bytes) -> None:

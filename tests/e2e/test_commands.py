@@ -88,6 +88,17 @@ def test_mkdir_mv_and_rm(command, client, folder):
     assert (command("ls", folder), command("ls", f"{folder}/kept")) == ("kept\n", "4\n")
 
 
+def test_mv_does_not_put_a_link_in_place_of_its_own_file(command, client, folder):
+    client.store(f"{folder}/f", b"the only copy")
+    client.symlink("f", f"{folder}/link")
+    client.symlink("f", f"{folder}/other")
+    client.symlink("nowhere", f"{folder}/broken")
+    assert "link to" in command("mv", f"{folder}/link", f"{folder}/f", status=1)
+    command("mv", f"{folder}/link", f"{folder}/other")
+    command("mv", f"{folder}/broken", f"{folder}/new")
+    assert client.fetch(f"{folder}/other") == b"the only copy"
+
+
 def test_fsck_goes_on_and_fails_if_nobody_reads_its_findings(make_cluster):
     cluster = make_cluster(data_servers=1)
     cluster.run("put", "-", "/f", input="bytes")
