@@ -16,6 +16,7 @@ from pfs.client.paths import Place, locate, own_identity
 from pfs.client.volume import NewFile, StoreOptions, Volume, timed
 from pfs.core.errors import Busy, Exists, IsADirectory, NotADirectory, Unsupported
 from pfs.core.limits import MIB
+from pfs.core.ranges import INFINITY
 from pfs.runtime.interface import Worker
 from pfs.wire.metadata.names import Attributes, Layout
 
@@ -113,7 +114,7 @@ class Upload(Batch):
         self.progress.advance(files=1)
 
     async def _set_time(self, file: int, found: os.stat_result, place: Place) -> None:
-        attributes = Attributes(modified_ns=found.st_mtime_ns)
+        attributes = Attributes(modified_ns=_modified_ns(found))
         with naming(place.path):
             await timed(self.volume, self.volume.set_attributes(file, attributes))
 
@@ -123,7 +124,7 @@ class Upload(Batch):
             try:
                 found = await worker.run(partial(file.open, flags))
                 mode = found.st_mode & local.KEPT_MODE_BITS
-                await self._store(file, worker, place, mode, found.st_mtime_ns)
+                await self._store(file, worker, place, mode, _modified_ns(found))
             finally:
                 worker.run(file.close)
 
@@ -149,6 +150,11 @@ class Upload(Batch):
         options = StoreOptions(own_identity(), mode, self._layout)
         await transfer.store(self.volume, place, chunks(), options, None, when)
         self.progress.advance(files=1)
+
+
+def _modified_ns(found: os.stat_result) -> int:
+    """The nearest time that the cluster can hold. Some disks go beyond the year 2262."""
+    return max(-INFINITY, min(found.st_mtime_ns, INFINITY))
 
 
 def _scan(directory: bytes) -> list[tuple[bytes, os.stat_result]]:

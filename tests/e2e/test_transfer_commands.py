@@ -11,6 +11,7 @@ import pytest
 from crc32c import crc32c
 
 import pfs.blocking
+from pfs.core.ranges import INFINITY
 from tests.e2e.cluster import eventually
 
 MIB = 1 << 20
@@ -106,6 +107,16 @@ def test_put_goes_on_and_fails_if_nobody_reads_its_errors(shared_cluster, client
         put = shared_cluster.spawn("put", "-r", f"{tmp_path}/.", folder, stderr=errors)
     assert put.wait(60) == 1
     assert client.fetch(f"{folder}/good") == b"good"
+
+
+def test_put_takes_the_nearest_time_that_the_cluster_can_hold(run, client, folder, tmp_path):
+    (tmp_path / "f").write_text("from 2300")
+    for path in tmp_path / "f", tmp_path:
+        os.utime(path, (0, 330 * 365 * 86400))
+    if tmp_path.stat().st_mtime_ns < INFINITY:
+        pytest.skip("this disk cannot hold such a time")
+    run("put", "-r", tmp_path, f"{folder}/d")
+    assert [client.stat(f"{folder}/{it}").modified_ns for it in ("d", "d/f")] == [INFINITY] * 2
 
 
 @pytest.mark.parametrize(
