@@ -18,8 +18,8 @@ from pfs.cli.progress import Progress
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import Volume, timed
 from pfs.config import MetaConfig, load_meta
-from pfs.config.load import default_cluster
-from pfs.core.errors import Exists, NotFound
+from pfs.config.load import default_client_file
+from pfs.core.errors import Exists, Invalid, NotFound
 from pfs.core.wording import inodes_text, size_text
 from pfs.wire.metadata.admin import ReadBackup
 
@@ -89,7 +89,7 @@ def restore(file: str, meta: str | None, replace: bool) -> None:
     """
     from pfs.meta.backup import loading
 
-    config = load_meta(meta) if meta else _nearby_meta()
+    config = _nearby_meta() if meta is None else load_meta(meta)
     os.umask(0o077)
     with _seekable(file) as source:
         label = "standard input" if file == "-" else file
@@ -103,8 +103,10 @@ def restore(file: str, meta: str | None, replace: bool) -> None:
 
 
 def _nearby_meta() -> MetaConfig:
-    named = chosen_config() or os.environ.get("PFS_CONFIG")
-    path = Path(named or default_cluster() / "client.toml")
+    named = chosen_config()
+    path = default_client_file() if named is None else Path(named)
+    if not path.name:
+        raise Invalid(f"'{path}' is not a file; name the metadata server's file with --meta")
     if not path.name.startswith("meta"):
         path = path.with_name("meta.toml")
     if not path.exists():

@@ -13,6 +13,7 @@ from pfs.cli.output import say, say_json, say_table
 from pfs.cli.supervisor import Supervisor, data_configs, run_cluster
 from pfs.config import cluster as clusters
 from pfs.config import default_cluster
+from pfs.config.load import default_client_file
 from pfs.core import limits
 from pfs.core.wording import count_text
 from pfs.wire.address import is_loopback, split_address
@@ -83,7 +84,7 @@ def _announce(cluster: Supervisor) -> None:
         say(*(f"{it.settings.name} is ready on {it.settings.listen}." for it in cluster.data))
         say("Ctrl-C stops it.")
         return
-    found = Path(os.environ.get("PFS_CONFIG") or default_cluster() / "client.toml")
+    found = default_client_file()
     servers = count_text(len(cluster.data), "data server")
     say(
         f"PFS is ready on {meta.settings.listen}: {servers}, TLS {'on' if meta.tls else 'off'}.",

@@ -97,6 +97,11 @@ def default_cluster() -> Path:
     return user_data_path("pfs") / "cluster"
 
 
+def default_client_file() -> Path:
+    """The file of a client for which none is named. It may not exist."""
+    return Path(os.environ.get("PFS_CONFIG") or default_cluster() / "client.toml")
+
+
 def load_meta(path: PathLike) -> MetaConfig:
     document = _open(path, "meta")
     settings = MetaSettings(
@@ -168,10 +173,8 @@ def load_sync(path: PathLike) -> SyncConfig:
 
 
 def _find_client_file() -> PathLike:
-    if path := os.environ.get("PFS_CONFIG"):
-        return path
-    default = default_cluster() / "client.toml"
-    if not os.path.exists(default):
+    default = default_client_file()
+    if not os.environ.get("PFS_CONFIG") and not os.path.exists(default):
         raise NotFound(
             f"no cluster is configured ({printable(str(default))} is not there); "
             "start one with `pfs up`, or name a client's file with --config or $PFS_CONFIG"

@@ -99,6 +99,13 @@ def test_mv_does_not_put_a_link_in_place_of_its_own_file(command, client, folder
     assert client.fetch(f"{folder}/other") == b"the only copy"
 
 
+def test_restore_guesses_no_store_from_a_bad_path(command, tmp_path):
+    (tmp_path / "backup").touch()
+    assert "a directory" in command("restore", "--meta", "", tmp_path / "backup", status=1)
+    for config in ("", "/"):
+        assert "--meta" in command("restore", "--config", config, tmp_path / "backup", status=1)
+
+
 def test_fsck_goes_on_and_fails_if_nobody_reads_its_findings(make_cluster):
     cluster = make_cluster(data_servers=1)
     cluster.run("put", "-", "/f", input="bytes")
