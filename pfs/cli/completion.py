@@ -5,16 +5,17 @@ import stat
 from typing import Any
 
 import click
-from click.shell_completion import CompletionItem, get_completion_class
+from click.shell_completion import CompletionItem
 
 from pfs.cli.output import write_bytes
 from pfs.cli.running import run
-from pfs.cli.table import COMPLETION_VARIABLE, root
+from pfs.cli.table import COMPLETION_VARIABLE
 from pfs.core.names import to_text
 
 _SECONDS = 2.0
 
-# Click's own script lets the shell split names at spaces, and puts a space after a directory.
+# Click's own scripts split names at spaces (bash) or commas (fish), put a space after a directory,
+# and mishandle --option=value.
 _BASH = rf"""_pfs_completion() {{
     local kind value
     COMPREPLY=()
@@ -33,22 +34,64 @@ _BASH = rf"""_pfs_completion() {{
 }}
 complete -F _pfs_completion pfs
 """
+_ZSH = rf"""#compdef pfs
+_pfs_completion() {{
+    local kind value help
+    local -a answer described
+    answer=("${{(@f)$(COMP_WORDS="${{words[*]}}" COMP_CWORD=$((CURRENT - 1)) \
+        {COMPLETION_VARIABLE}=zsh_complete pfs 2>/dev/null)}}")
+    compset -P 1 '--*='
+    for kind value help in "${{answer[@]}}"; do
+        case $kind,$help,$value in
+            dir,*) _path_files -/ ;;
+            file,*) _path_files -f ;;
+            remote,_,*/) compadd -S '' -- "$value" ;;
+            remote,* | plain,_,*) compadd -- "$value" ;;
+            plain,*) described+=("$value:$help") ;;
+        esac
+    done
+    (( $#described )) && _describe -V pfs described
+    (( compstate[nmatches] ))
+}}
+if [[ $zsh_eval_context[-1] == loadautofunc ]]; then
+    _pfs_completion "$@"
+else
+    compdef _pfs_completion pfs
+fi
+"""
+_FISH = rf"""function _pfs_completion
+    set -l word (commandline -ct)
+    set -l option (string match -r -- '^--[^=]*=' "$word")
+    set -l words (commandline -cp)
+    for line in (env COMP_WORDS="$words" COMP_CWORD="$word" \
+            {COMPLETION_VARIABLE}=fish_complete pfs 2>/dev/null)
+        set -l item (string split -m 1 , -- $line)
+        switch $item[1]
+            case dir
+                __fish_complete_directories $item[2]
+            case file
+                __fish_complete_path $item[2]
+            case plain remote
+                printf '%s\n' $item[2]
+        end
+    end | string replace -r -- '^' "$option"
+end
+complete --no-files --command pfs --arguments '(_pfs_completion)'
+"""
+_SCRIPTS = {"bash": _BASH, "zsh": _ZSH, "fish": _FISH}
 
 
 @click.command()
-@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+@click.argument("shell", type=click.Choice(list(_SCRIPTS)))
 def completion(shell: str) -> None:
     """Print the script that completes commands and paths in a shell.
 
     \b
     In ~/.bashrc:  eval "$(pfs completion bash)"
-    In ~/.zshrc:   eval "$(pfs completion zsh)"
+    In ~/.zshrc:   eval "$(pfs completion zsh)"  # after compinit
     In fish:       pfs completion fish | source
     """
-    kind = get_completion_class(shell)
-    assert kind is not None
-    script = _BASH if shell == "bash" else kind(root, {}, "pfs", COMPLETION_VARIABLE).source()
-    write_bytes(script.encode())
+    write_bytes(_SCRIPTS[shell].encode())
 
 
 def remote_paths(config: str | None, incomplete: str) -> list[CompletionItem]:
@@ -73,5 +116,4 @@ def remote_paths(config: str | None, incomplete: str) -> list[CompletionItem]:
         paths = [to_text(head + slash + name) for name in run(names) if name.startswith(start)]
     except OSError:
         return []
-    kind = "remote" if os.environ.get(COMPLETION_VARIABLE) == "bash_complete" else "plain"
-    return [CompletionItem(path, kind) for path in paths if path.isprintable()]
+    return [CompletionItem(path, "remote") for path in paths if path.isprintable()]
