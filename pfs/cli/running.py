@@ -31,8 +31,6 @@ def show_warnings() -> None:
     """For commands that go on for long: what is logged as a warning goes to standard error."""
     from twisted.logger import LogLevel, formatEvent, globalLogBeginner
 
-    from pfs.cli.errors import complain
-
     def show(event: dict[str, Any]) -> None:
         if event["log_level"] >= LogLevel.warn:
             with suppress(OSError):

@@ -235,10 +235,9 @@ def _with_geometry(document: Document, given: dict[str, Any]) -> dict[str, Any]:
     elif "block_size" not in given:
         block = unit if unit < block else max(512, math.gcd(unit, block))
     if unit % block:
-        raise document.error(
-            "stripe_unit",
-            f"{values.size_text(unit)} is not a multiple of block_size, {values.size_text(block)}",
-        )
+        size = values.exact_size
+        cause = f"{size(unit)} is not a multiple of block_size, {size(block)}"
+        raise document.error("stripe_unit", cause)
     return given | {"block_size": block, "stripe_unit": unit}
 
 

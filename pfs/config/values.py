@@ -45,7 +45,7 @@ def shown(value: Any) -> str:
     return text.lower() if isinstance(value, bool) else text[:80]
 
 
-def size_text(count: int) -> str:
+def exact_size(count: int) -> str:
     for power, unit in ((50, "PiB"), (40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
         if count and count % (1 << power) == 0:
             return f"{count >> power}{unit}"
@@ -56,7 +56,7 @@ def size(least: int, most: int = 1 << 60) -> Reader:
     def read(value: Any) -> int:
         count = _quantity(value, _SIZE_UNITS, 'a size; write bytes, or such as "64KiB" or "2 MB"')
         if not least <= count <= most:
-            raise Invalid(f"{shown(value)} is not from {size_text(least)} to {size_text(most)}")
+            raise Invalid(f"{shown(value)} is not from {exact_size(least)} to {exact_size(most)}")
         return round(count)
 
     return read
@@ -69,7 +69,7 @@ def share_of(whole: int) -> Reader:
     def read(value: Any) -> int:
         count = _quantity(value, units, 'a size or a share; write such as "100 KB" or "5%"')
         if not 0 <= count < whole:
-            raise Invalid(f"{shown(value)} must be from 0 to below cache_size, {size_text(whole)}")
+            raise Invalid(f"{shown(value)} must be from 0 to below cache_size, {exact_size(whole)}")
         return int(count)
 
     return read

@@ -79,9 +79,8 @@ class Patched:
             if is_shared:
                 reading = partial(self.place.folder.read_blocks, self.path, self.local, blocks)
                 pieces.append(await self.desk.run(reading))
-                await self.snapshot.read(
-                    offset, 0
-                )  # Tells a waiting writer that this is not stuck.
+                # Tells a waiting writer that this is not stuck.
+                await self.snapshot.read(offset, 0)
             else:
                 pieces.append(await self._fetch(blocks.start * block, len(blocks) * block))
         return b"".join(pieces)
