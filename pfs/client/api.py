@@ -6,6 +6,7 @@ from io import RawIOBase
 from typing import Any, BinaryIO, Self, TypeVar, overload
 
 from attrs import evolve
+from msgspec.structs import replace
 from twisted.internet.defer import Deferred
 
 from pfs.client import by_path, transfer
@@ -152,7 +153,7 @@ class Client:
             checksum = await transfer.fetch(
                 volume, snapshot, lambda chunk: self._worker().run(lambda: _write_all(into, chunk))
             )
-            inode = evolve(snapshot.inode, checksum=checksum)
+            inode = replace(snapshot.inode, checksum=checksum)
             return await timed(volume, stat_of(volume, name, inode))
 
         return self._call(path, timeout, fetch, stepwise=True)

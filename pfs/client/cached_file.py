@@ -1,6 +1,6 @@
 """One file in one session: puts its parts together, and gives up its tokens when asked."""
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.reading import Reader
 from pfs.client.state import FileState, Shared
@@ -33,7 +33,7 @@ class CachedFile(FileState):
     def with_own_writes(self, inode: Inode) -> Inode:
         if not (self.back.unreported and self.tokens.writable):
             return inode
-        return evolve(
+        return replace(
             inode,
             size=max(inode.size, self.size),
             modified_ns=self.back.modified_ns,

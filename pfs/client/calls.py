@@ -7,13 +7,14 @@ from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeVar
 
-from twisted.internet.defer import Deferred, ensureDeferred, fail
+from twisted.internet.defer import Deferred, fail
 from twisted.python.failure import Failure
 
 from pfs.client.volume import Bytes, Volume, timed
 from pfs.core import limits
 from pfs.core.errors import Invalid, PFSError
 from pfs.core.names import PathLike, to_bytes, to_text
+from pfs.runtime.task import Running
 from pfs.wire.metadata.names import Layout
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ def call(
         work.close()
         return fail(Invalid(f"timeout must be a number of seconds, not {timeout!r}"))
     unbounded = stepwise and timeout is None
-    result = ensureDeferred(work) if unbounded else timed(volume, work, timeout)
+    result = Running(work) if unbounded else timed(volume, work, timeout)
     return result if path is None else result.addErrback(_name_path, path)
 
 

@@ -40,7 +40,7 @@ async def read_slot(
     state: FileState, slot: int, offset: int, length: int, wanted: Callable[[], bool]
 ) -> bytes:
     """`length` bytes. It stops trying servers that do not answer once they are not `wanted`."""
-    channels, backoff = state.shared.channels, _backoff(state)
+    channels, backoff = state.shared.channels, None
     broken: dict[tuple[int, int], PFSError] = {}
     while True:
         state.check_alive()
@@ -66,7 +66,7 @@ async def read_slot(
         if passing is not None:
             if not wanted():
                 raise passing
-            await backoff.pause()
+            await (backoff := backoff or _backoff(state)).pause()
         await state.until_trusted()
         if passing is None and state.recipe is recipe:
             raise broken[good[0], recipe.epoch]
@@ -91,7 +91,7 @@ async def to_all_copies(
     payload: Sequence[bytes] = (),
     outdated_passes: bool = True,
 ) -> None:
-    channels, backoff = state.shared.channels, _backoff(state)
+    channels, backoff = state.shared.channels, None
     done: list[int] = []
     failed: dict[int, PFSError] = {}
     began = state.runtime.now()
@@ -117,9 +117,11 @@ async def to_all_copies(
         failed.clear()
         request = build(_ref(state, slot))
         await gather(attempt(server, request) for server in targets)
-        if not failed or state.recipe is not recipe:
+        if state.recipe is not recipe:
             continue
         state.check_alive()
+        if not failed:
+            return
         for error in failed.values():
             if isinstance(error, Outdated) and not outdated_passes:
                 raise error
@@ -135,4 +137,4 @@ async def to_all_copies(
             await state.until_trusted()
             if state.recipe is recipe:
                 raise failed[good[0]]
-        await backoff.pause()
+        await (backoff := backoff or _backoff(state)).pause()

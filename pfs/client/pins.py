@@ -33,7 +33,7 @@ class Pins(list[Pin]):
 
     async def take(self, start: int, end: int, exclusive: bool) -> Pin:
         pin = Pin(start, end, exclusive)
-        if self.block(start, end, exclusive):
+        if self and self.block(start, end, exclusive):
             pin.turn = Deferred()
         self.append(pin)
         if pin.turn is not None:

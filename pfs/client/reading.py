@@ -88,7 +88,7 @@ class Reader:
     async def _read(self, start: int, end: int) -> ReadResult:
         state = self._state
         await state.until_trusted()
-        hit = await state.until_held(False, start, end)
+        hit = await state.until_readable(start, end)
         if end > state.size and not state.size_is_exact():
             # Someone may have written further on. Ask, without revoking and without a pin.
             disturbances = state.disturbances

@@ -1,5 +1,7 @@
 """What one session knows about one file. It dies with the session, or when it is released."""
 
+from contextlib import suppress
+
 from attrs import define, field
 
 from pfs.client.blocks import FileBlocks
@@ -138,6 +140,15 @@ class FileState:
             else:
                 await self.link.call(tokens.request(self.id, write, start, end), self.session)
             hit = False
+
+    async def until_readable(self, start: int, end: int) -> bool:
+        """Like `until_held`, but it takes the write token for bytes that will soon be written."""
+        tokens = self.tokens
+        lacking = self.writers and not tokens.readable.covers(start, end)
+        if lacking and tokens.expects_write(start, end):
+            with suppress(BadHandle):
+                return await self.until_held(True, start, end)
+        return await self.until_held(False, start, end) and not lacking
 
     async def pin(self, write: bool, start: int, end: int) -> Pin:
         """Call this in the turn in which `until_held` returned."""

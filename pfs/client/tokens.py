@@ -8,6 +8,7 @@ from pfs.wire.metadata.files import Acquire
 
 _STRIDES_AHEAD = 256
 _MOST_BYTES_AHEAD = 64 * limits.MIB
+_UPDATES_IN_A_ROW = 3
 
 
 @frozen(eq=False)
@@ -17,8 +18,36 @@ class Surrender:
     keeps_reading: bool
 
 
+class Updates:
+    """Notices bytes that clients take turns to read and then write, such as a counter.
+
+    Asking for the write token at the read spares each turn a second revoke. One read that no write
+    follows ends it, so clients that only read are soon left to share the bytes again.
+    """
+
+    __slots__ = ("_in_a_row", "_read", "_written")
+
+    def __init__(self) -> None:
+        self._read: Range = (0, 0)
+        self._written = False
+        self._in_a_row = 0
+
+    def read_missed(self, start: int, end: int) -> bool:
+        """Whether a write is likely to follow."""
+        again = self._written and self._overlaps(start, end)
+        self._in_a_row = self._in_a_row + 1 if again else 0
+        self._read, self._written = (start, end), False
+        return self._in_a_row >= _UPDATES_IN_A_ROW
+
+    def wrote(self, start: int, end: int) -> None:
+        self._written = self._written or self._overlaps(start, end)
+
+    def _overlaps(self, start: int, end: int) -> bool:
+        return start < self._read[1] and self._read[0] < end
+
+
 class TokenTable:
-    __slots__ = ("earlier_start", "latest_start", "leaving", "readable", "writable")
+    __slots__ = ("earlier_start", "latest_start", "leaving", "readable", "updates", "writable")
 
     def __init__(self) -> None:
         self.readable = RangeSet()
@@ -28,6 +57,13 @@ class TokenTable:
         """Still held, until their dirty bytes are flushed, but closed to new operations."""
         self.latest_start = 0
         self.earlier_start = 0
+        self.updates: Updates | None = None
+        """Made by the first read that lacks a token while the file is open for writing."""
+
+    def expects_write(self, start: int, end: int) -> bool:
+        """For a read that has to ask for its token."""
+        self.updates = self.updates or Updates()
+        return self.updates.read_missed(start, end)
 
     def accessed(self, start: int) -> None:
         self.earlier_start, self.latest_start = self.latest_start, start

@@ -12,7 +12,7 @@ from pfs.core.errors import Damaged, WouldBlock
 from pfs.core.inode import Condition, Inode
 from pfs.core.limits import MIB
 from pfs.runtime.interface import Worker
-from pfs.runtime.waiting import Work
+from pfs.runtime.task import Work
 
 Sink = Callable[[bytes], Work[object] | None]
 

@@ -15,7 +15,8 @@ from pfs.core.inode import Condition, Entry, Inode
 from pfs.core.locks import Lock
 from pfs.core.settings import ClientSettings
 from pfs.runtime.interface import Runtime
-from pfs.runtime.waiting import Work, within
+from pfs.runtime.task import Work
+from pfs.runtime.waiting import within
 from pfs.wire.messages import Request
 from pfs.wire.metadata.feed import Events
 from pfs.wire.metadata.names import Attributes, ConflictNote, Layout, Ownership

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.cached_file import CachedFile
 from pfs.client.copies import to_all_copies
@@ -147,7 +147,7 @@ class OnlineDraft:
         )
         if snapshot.inode.version != base.version or not placed_alike:
             raise VersionChanged("the file has changed")
-        return evolve(snapshot.inode, recipe=now)
+        return replace(snapshot.inode, recipe=now)
 
     def _check(self) -> None:
         if self._cached.error is not None:

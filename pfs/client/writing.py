@@ -124,6 +124,8 @@ class Writer:
         if end > state.size:
             state.size = end
         state.disturbances += 1
+        if state.tokens.updates is not None:
+            state.tokens.updates.wrote(start, end)
         self._back.edited()
         self._write_behind(start, end, new)
 

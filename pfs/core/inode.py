@@ -3,6 +3,7 @@
 import stat
 
 from attrs import frozen
+from msgspec import Struct
 
 from pfs.core.numbers import Natural
 from pfs.core.recipe import Recipe
@@ -10,9 +11,11 @@ from pfs.core.recipe import Recipe
 ROOT = 1
 
 
-@frozen
-class Inode:
-    """The store keeps these fields by position, so new ones go last and have a default."""
+class Inode(Struct, frozen=True, gc=False):
+    """The store keeps these fields by position, so new ones go last and have a default.
+
+    Each change copies and encodes several, which a `Struct` does ten times as fast as attrs.
+    """
 
     id: int
     mode: int

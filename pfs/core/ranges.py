@@ -82,6 +82,8 @@ class RangeSet:
             return []
         edges = self._edges
         low = bisect_right(edges, start)
+        if low == len(edges) or edges[low] >= end:
+            return [(start, end)] if low & 1 == inside else []
         cuts = [start, *edges[low : bisect_left(edges, end)], end]
         first = (low & 1) ^ inside
         return list(zip(cuts[first::2], cuts[first + 1 :: 2], strict=False))

@@ -55,9 +55,7 @@ class Recipe:
     @property
     def whole(self) -> bool:
         """Whether every slot has just the copies that it should, all good."""
-        return not (self.filling or self.stale) and all(
-            len(good) == self.copies for good in self.slots
-        )
+        return not (self.filling or self.stale) and set(map(len, self.slots)) == {self.copies}
 
     def pieces(self, start: int, end: int) -> Iterator[Piece]:
         unit, width = self.unit, len(self.slots)
@@ -80,6 +78,8 @@ class Recipe:
         return (stripes * self.width + slot) * self.unit + within + 1
 
     def write_targets(self, slot: int) -> tuple[int, ...]:
+        if not self.filling:
+            return self.slots[slot]
         return self.slots[slot] + tuple(server for at, server in self.filling if at == slot)
 
     def all_copies(self) -> list[tuple[int, int]]:

@@ -22,7 +22,8 @@ from pfs.data.records import BUCKETS, SlotKey
 from pfs.data.shard import Certain, Shard, cancellable, explain
 from pfs.data.store import SHARDS, Change, Findings, Guard, Store, key_of
 from pfs.runtime.interface import Runtime
-from pfs.runtime.waiting import Signal, Work, gather
+from pfs.runtime.task import Work
+from pfs.runtime.waiting import Signal, gather
 from pfs.wire.data import SlotRef
 from pfs.wire.orders import Chores, FoundSlot, Pull, SlotPage, SlotState, Verdict
 

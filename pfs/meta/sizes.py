@@ -5,6 +5,7 @@ ever had. But sizes only grow: if a second round gives the same one, the file ha
 """
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core.errors import Behind, SessionEnded
 from pfs.meta.active_file import ActiveFile
@@ -87,5 +88,5 @@ def _with_writers(
         return described
     modified_ns = max(times, default=inode.modified_ns)
     changed_ns = max(inode.changed_ns, modified_ns)
-    inode = evolve(inode, size=size, modified_ns=modified_ns, changed_ns=changed_ns, checksum=None)
+    inode = replace(inode, size=size, modified_ns=modified_ns, changed_ns=changed_ns, checksum=None)
     return evolve(described, inode=inode)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from attrs import define
-from twisted.internet.defer import CancelledError, Deferred, ensureDeferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
@@ -21,6 +21,7 @@ from pfs.mount import kernel
 from pfs.mount.device import Device, Request
 from pfs.mount.kernel import Opcode
 from pfs.runtime.interface import Timer
+from pfs.runtime.task import Running
 from pfs.runtime.waiting import cancel_timer
 
 Answer = bytes | Coroutine[Any, Any, bytes]
@@ -77,7 +78,7 @@ class Dispatcher:
             self._replied()
         elif answer is not None:
             patient = request.opcode in _PATIENT
-            work = ensureDeferred(answer) if patient else timed(self._volume, answer)
+            work = Running(answer) if patient else timed(self._volume, answer)
             self._waiting[request.unique] = _Waiting(request, work)
             work.addBoth(self._finish, request)
 

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
-from twisted.internet.defer import CancelledError, Deferred, DeferredList, ensureDeferred
+from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from pfs.runtime.interface import Runtime, Timer
+from pfs.runtime.task import Running, Task, Work
 
 T = TypeVar("T")
-Work = Coroutine[Any, Any, T] | Deferred[T]
 
 _log = Logger()
 
@@ -26,35 +26,43 @@ def sleep(runtime: Runtime, seconds: float) -> Deferred[None]:
     return done
 
 
+class _Bounded(Running[T]):
+    _timer: Timer | None = None
+    _expired: Exception | None = None
+
+    def bound(self, runtime: Runtime, seconds: float, error: Callable[[], Exception]) -> None:
+        self._error = error
+        self._timer = runtime.call_later(seconds, self._expire)
+
+    def _expire(self) -> None:
+        self._timer, self._expired = None, self._error()
+        self.cancel()
+
+    def _ended(self, outcome: Any, task: Task) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        elif self._expired and isinstance(outcome, Failure) and outcome.check(CancelledError):
+            outcome = Failure(self._expired)
+        super()._ended(outcome, task)
+
+
 def within(
     runtime: Runtime, seconds: float, work: Work[T], error: Callable[[], Exception]
 ) -> Deferred[T]:
     """Cancel `work` when the time is up, and fail with `error()` in place of the cancellation."""
-    result = ensureDeferred(work)
-    if result.called and not result.paused:
-        return result
-    expired: Exception | None = None
-
-    def expire() -> None:
-        nonlocal expired
-        expired = error()
-        result.cancel()
-
-    def finish(outcome: Any) -> Any:
-        cancel_timer(timer)
-        if expired is not None and isinstance(outcome, Failure) and outcome.check(CancelledError):
-            return Failure(expired)
-        return outcome
-
-    timer = runtime.call_later(seconds, expire)
-    return result.addBoth(finish)
+    result = _Bounded(work)
+    if not result.called:
+        result.bound(runtime, seconds, error)
+    return result
 
 
 async def gather(works: Iterable[Work[T]]) -> list[T]:
     """Run all at once and wait for every one. Then raise the first error, if there was any."""
-    started = [ensureDeferred(work) for work in works]
-    if len(started) == 1:
-        return [await started[0]]
+    works = list(works)
+    if len(works) == 1:
+        return [await works[0]]
+    started = [Running(work) for work in works]
     results: list[Any] = [result for _, result in await DeferredList(started, consumeErrors=True)]
     failures = [result for result in results if isinstance(result, Failure)]
     for failure in sorted(failures, key=lambda failure: not failure.check(CancelledError)):
@@ -120,16 +128,16 @@ class Tasks:
     """Background work that its owner cancels when it stops. Failures are bugs, and are logged."""
 
     def __init__(self) -> None:
-        self._running: dict[Deferred[Any], None] = {}
+        self._running: dict[Task, None] = {}
         self.stopped = False
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> None:
         if self.stopped:
             work.close()
             return
-        task = ensureDeferred(work)
+        task = Task()
         self._running[task] = None
-        task.addBoth(self._finished, task)
+        task.start(work, self._finished)
         if self.stopped:
             task.cancel()
 
@@ -157,7 +165,7 @@ class Tasks:
         for task in list(self._running):
             task.cancel()
 
-    def _finished(self, outcome: object, task: Deferred[Any]) -> None:
+    def _finished(self, outcome: object, task: Task) -> None:
         del self._running[task]
         if isinstance(outcome, Failure) and not (self.stopped or outcome.check(CancelledError)):
             _log.failure("A background task failed", outcome)

@@ -8,7 +8,8 @@ from twisted.internet.defer import CancelledError
 
 from pfs.client.volume import timed
 from pfs.core.errors import CursorExpired, Gone, SessionEnded, TimedOut
-from pfs.runtime.waiting import Signal, Tasks, Work, cancel_timer, sleep
+from pfs.runtime.task import Work
+from pfs.runtime.waiting import Signal, Tasks, cancel_timer, sleep
 from pfs.sync.agenda import Agenda, Why
 from pfs.sync.desk import Desk
 from pfs.sync.kept import Kept

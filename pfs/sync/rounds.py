@@ -9,7 +9,7 @@ from functools import partial
 from twisted.internet.defer import CancelledError
 
 from pfs.core import errors
-from pfs.runtime.waiting import Work
+from pfs.runtime.task import Work
 from pfs.sync.agenda import Agenda, Item, Why
 from pfs.sync.desk import Desk
 from pfs.sync.files import FileJob

@@ -112,6 +112,8 @@ class FrameReader:
         return self._missing > 0
 
     def next_frame(self) -> tuple[Header, bytes] | None:
+        if not (self._available or self._header):
+            return None
         header = self._header or self._next_header()
         if header is None:
             return None
@@ -150,6 +152,9 @@ class FrameReader:
         if start + count < len(chunks[0]):
             self._offset += count
             return chunks[0][start : start + count]
+        if start + count == len(chunks[0]):
+            self._offset = 0
+            return chunks.popleft()[start:]
         parts = []
         while count:
             part = memoryview(chunks[0])[start : start + count]

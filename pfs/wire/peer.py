@@ -12,7 +12,7 @@ from types import CoroutineType
 from typing import Any, TypeVar
 
 from attrs import define
-from twisted.internet.defer import CancelledError, Deferred, ensureDeferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
@@ -23,6 +23,7 @@ from pfs.core import errors, limits
 from pfs.core.errors import PFSError, ProtocolError, Unreachable
 from pfs.core.names import printable
 from pfs.runtime.interface import Runtime, Timer
+from pfs.runtime.task import Task
 from pfs.runtime.waiting import Signal, cancel_timer
 from pfs.wire.framing import FrameReader, Header, Kind, encode_frame
 from pfs.wire.messages import Identity, Request, Table, check_role, decode_body
@@ -32,6 +33,7 @@ Outcome = Callable[[Any], object]
 """Receives a request's reply, or its `PFSError`."""
 
 _SILENT_TICKS = 4
+_UNFINISHED = (CoroutineType, Deferred)
 _NOTHING = Table("reply-only")
 _log = Logger()
 
@@ -44,12 +46,15 @@ class _Sent:
     """None once it has left."""
 
 
-@define
-class _Serving:
-    work: Deferred[Any]
-    deadline: float | None
-    weight: int
-    expired: bool = False
+class _Serving(Task):
+    __slots__ = ("deadline", "expired", "identifier", "weight")
+
+    def __init__(self, identifier: int, deadline: float | None, weight: int) -> None:
+        super().__init__()
+        self.identifier = identifier
+        self.deadline = deadline
+        self.weight = weight
+        self.expired = False
 
 
 @implementer(IPushProducer)
@@ -123,13 +128,16 @@ class Peer(Protocol):
         timeout_ms = 0 if timeout is None else max(1, int(min(timeout, 1e9) * 1000))
         name = type(request).__name__
         frame = encode_frame(Kind.REQUEST, identifier, name, timeout_ms, request, payload)
-        self._sent[identifier] = _Sent(request, outcome, frame)
-        if request.urgent:
-            self._backlog.appendleft(identifier)
+        if not self._backlog and self._has_room(request):
+            self._sent[identifier] = _Sent(request, outcome, None)
+            self._in_flight += 1
+            self.transport.writeSequence(frame)
         else:
-            self._backlog.append(identifier)
-        self._send_backlog()
-        self._keep_ticking()
+            self._sent[identifier] = _Sent(request, outcome, frame)
+            (self._backlog.appendleft if request.urgent else self._backlog.append)(identifier)
+            self._send_backlog()
+        if self._ticker is None:
+            self._keep_ticking()
         return identifier
 
     def cancel(self, identifier: int) -> None:
@@ -171,7 +179,8 @@ class Peer(Protocol):
             self._reader.allow_full_frames()
         del self._sent[header.id]
         self._in_flight -= 1
-        self._send_backlog()
+        if self._backlog:
+            self._send_backlog()
         sent.outcome(outcome)
 
     # Serving
@@ -190,21 +199,22 @@ class Peer(Protocol):
         except Exception:
             self._fail(header.id, Failure())
             return
-        if not isinstance(result, CoroutineType | Deferred):
+        if not isinstance(result, _UNFINISHED):
             self._reply(header.id, result)
             return
         deadline = self.runtime.now() + header.timeout_ms / 1000 if header.timeout_ms else None
-        serving = _Serving(ensureDeferred(result), deadline, len(payload) + request.reply_bytes())
+        serving = _Serving(header.id, deadline, len(payload) + request.reply_bytes())
         self._serving[header.id] = serving
         self._serving_bytes += serving.weight
-        serving.work.addBoth(self._served, header.id)
+        serving.start(result, self._served)
         if self.failure is not None:
-            serving.work.cancel()
-        elif self._serving:
+            serving.cancel()
+        elif self._serving and self._ticker is None:
             self._keep_ticking()
 
-    def _served(self, result: object, identifier: int) -> None:
-        serving = self._serving.pop(identifier)
+    def _served(self, result: object, serving: _Serving) -> None:
+        identifier = serving.identifier
+        del self._serving[identifier]
         self._serving_bytes -= serving.weight
         if not isinstance(result, Failure):
             self._reply(identifier, result)
@@ -218,7 +228,7 @@ class Peer(Protocol):
     def _reply(self, identifier: int, result: Any) -> None:
         self._reader.allow_full_frames()
         try:
-            if isinstance(result, bytes | list):
+            if isinstance(result, (bytes, list)):
                 payload = result if isinstance(result, list) else [result]
                 frame = encode_frame(Kind.REPLY, identifier, payload=payload)
             else:
@@ -298,7 +308,7 @@ class Peer(Protocol):
             self._serve(header, payload)
         elif header.kind is Kind.CANCEL:
             if header.id in self._serving:
-                self._serving[header.id].work.cancel()
+                self._serving[header.id].cancel()
         elif header.kind is not Kind.ALIVE:
             self._answered(header, payload)
 
@@ -333,7 +343,7 @@ class Peer(Protocol):
         for serving in list(self._serving.values()):
             if serving.deadline is not None and serving.deadline <= now and not serving.expired:
                 serving.expired = True
-                serving.work.cancel()
+                serving.cancel()
         # On a slow link, one payload can take longer to arrive than its sender's patience.
         if self._serving or self._reader.awaits_payload():
             self._write(encode_frame(Kind.ALIVE, 0))
@@ -365,7 +375,7 @@ class Peer(Protocol):
         self._backlog.clear()
         self.lost()
         for serving in list(self._serving.values()):
-            serving.work.cancel()
+            serving.cancel()
         for sent in unanswered.values():
             sent.outcome(failure.about(None))
         self.ended.fire()

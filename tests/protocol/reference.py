@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import attrs
+import msgspec
 
 import pfs.wire.metadata
 from pfs.wire.callback import CALLBACK
@@ -27,6 +28,14 @@ _TABLES = {
 }
 
 
+def is_record(kind):
+    return attrs.has(kind) or issubclass(kind, msgspec.Struct)
+
+
+def fields_of(kind):
+    return attrs.fields(kind) if attrs.has(kind) else msgspec.structs.fields(kind)
+
+
 def _spell(kind, records):
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is typing.Annotated:
@@ -44,7 +53,7 @@ def _spell(kind, records):
         return "nil"
     if issubclass(kind, enum.Enum):
         return " or ".join(f'"{member.value}"' for member in kind)
-    if attrs.has(kind) and kind.__name__ not in records:
+    if is_record(kind) and kind.__name__ not in records:
         records[kind.__name__] = None
         records[kind.__name__] = _fields(kind, records)
     return kind.__name__
@@ -52,9 +61,9 @@ def _spell(kind, records):
 
 def _fields(kind, records):
     return ", ".join(
-        f"`{field.name}`{'' if field.default is attrs.NOTHING else '?'}"
+        f"`{field.name}`{'' if field.default in (attrs.NOTHING, msgspec.NODEFAULT) else '?'}"
         + ("" if (spelled := _spell(field.type, records)) == "int" else f" {spelled}")
-        for field in attrs.fields(kind)
+        for field in fields_of(kind)
     )
 
 

@@ -2,7 +2,6 @@
 
 import enum
 
-import attrs
 import msgpack
 import msgspec
 from hypothesis import HealthCheck, given, settings
@@ -14,6 +13,7 @@ from pfs.core.errors import ProtocolError, Unsupported
 from pfs.wire.data import DATA, Read
 from pfs.wire.messages import decode_body
 from tests.protocol.decoding import MESSAGES, all_tables, check_body, check_stream
+from tests.protocol.reference import fields_of, is_record
 
 QUICK = settings(
     deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -55,15 +55,15 @@ def instances(kind):
             )
         case inspect.DictType():
             return st.dictionaries(instances(kind.key_type), instances(kind.value_type), max_size=2)
-        case inspect.DataclassType():
+        case inspect.DataclassType() | inspect.StructType():
             return st.builds(kind.cls, **{f.name: instances(f.type) for f in kind.fields})
     raise TypeError(f"teach this test to make a {kind}")
 
 
 def plain(value):
     """A message as the protocol's description has it: maps, arrays and scalars."""
-    if attrs.has(type(value)):
-        return {f.name: plain(getattr(value, f.name)) for f in attrs.fields(type(value))}
+    if is_record(type(value)):
+        return {f.name: plain(getattr(value, f.name)) for f in fields_of(type(value))}
     if isinstance(value, tuple):
         return [plain(item) for item in value]
     if isinstance(value, dict):
@@ -100,7 +100,7 @@ class MessageTests(SynchronousTestCase):
             encoded, expected = msgspec.msgpack.encode(message), plain(message)
             self.assertEqual(msgpack.unpackb(encoded, strict_map_key=False), expected)
             self.assertEqual(decode_body(kind, msgpack.packb(expected)), message)
-            if attrs.has(type(message)):
+            if is_record(type(message)):
                 later = msgpack.packb(expected | {"from_a_later_version": [1, {}]})
                 self.assertEqual(decode_body(kind, later), message)
             check_body(kind, msgpack.packb(spoiled(expected, data.draw)))

@@ -1,6 +1,7 @@
 """File ids that callers hold stay valid when the file gets another id in the cluster."""
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core.inode import Entry, Inode
 from pfs.wire.metadata.feed import Event
@@ -36,4 +37,4 @@ class Aliases:
     def inode(self, inode: Inode) -> Inode:
         if inode.id not in self._outward and inode.parent not in self._outward:
             return inode
-        return evolve(inode, id=self.outward(inode.id), parent=self.outward(inode.parent))
+        return replace(inode, id=self.outward(inode.id), parent=self.outward(inode.parent))

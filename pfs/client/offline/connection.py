@@ -11,7 +11,8 @@ from pfs.client.online import OnlineVolume
 from pfs.client.volume import Observer, timed
 from pfs.core.errors import Gone
 from pfs.core.inode import Inode
-from pfs.runtime.waiting import Signal, Tasks, Work
+from pfs.runtime.task import Work
+from pfs.runtime.waiting import Signal, Tasks
 
 T = TypeVar("T")
 Subject = int | tuple[int, bytes]

@@ -6,7 +6,7 @@ These calls change the node that they are given, and the caller saves it.
 import sqlite3
 from collections.abc import Callable
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.records import Node, seal, unseal
 from pfs.client.volume import Bytes
@@ -48,7 +48,9 @@ class Content:
         if start > node.inode.size:
             self.resize(node, start)
         self._put(node, start, memoryview(data))
-        node.inode = evolve(node.inode, size=max(node.inode.size, start + len(data)), checksum=None)
+        node.inode = replace(
+            node.inode, size=max(node.inode.size, start + len(data)), checksum=None
+        )
         node.stamp = self._tick()
 
     def resize(self, node: Node, size: int) -> None:
@@ -62,7 +64,7 @@ class Content:
         for ranges in (node.have, node.dirty, node.loose):
             ranges.remove(kept, INFINITY)
         node.have.add(kept, size)
-        node.inode = evolve(node.inode, size=size, checksum=None)
+        node.inode = replace(node.inode, size=size, checksum=None)
         node.stamp = self._tick()
 
     def clear(self, node: Node) -> None:

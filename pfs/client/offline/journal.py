@@ -7,6 +7,7 @@ Every call here leaves a store on which offline work can go on.
 from collections.abc import Callable
 
 from attrs import evolve, frozen
+from msgspec.structs import replace
 
 from pfs.client.offline.records import PROVISIONAL, Landing, Name, Node
 from pfs.client.offline.store import Store
@@ -125,7 +126,7 @@ class Journal:
     def patching(self, key: int, version: int, session: int) -> None:
         """From now on, versions that this session makes are no conflict."""
         node = self._store.get(key)
-        node.inode, node.session = evolve(node.inode, version=version), session
+        node.inode, node.session = replace(node.inode, version=version), session
         node.maybe_sent = True
         self._store.save(node)
 
@@ -160,13 +161,13 @@ class Journal:
         if not inode.is_file or node.stamp == landing.stamp:
             unlinked = not node.inode.links
             self._clean(node, inode, keep=exact and not partial)
-            node.inode = evolve(inode, links=0) if unlinked else inode
+            node.inode = replace(inode, links=0) if unlinked else inode
             if inode.is_file and not exact:
                 # What others have done to it since is no part of the base.
-                node.inode = evolve(node.inode, version=0)
+                node.inode = replace(node.inode, version=0)
         else:
             version = inode.version if exact else 0
-            node.inode = evolve(node.inode, id=inode.id, lineage=inode.lineage, version=version)
+            node.inode = replace(node.inode, id=inode.id, lineage=inode.lineage, version=version)
         store.save(node)
         if store.maybe(landing.directory):
             self.moved(key, landing.directory, landing.name)
@@ -197,7 +198,7 @@ class Journal:
         self._absorb(key, inode.id)
         node = store.get(key)
         store.aliases.move(node.id, inode.id)
-        node.inode, node.session = evolve(node.inode, id=inode.id), 0
+        node.inode, node.session = replace(node.inode, id=inode.id), 0
         store.save(node)
 
     def sent(self, key: int, inode: Inode, keep: bool) -> None:
@@ -252,7 +253,7 @@ class Journal:
         if not base.inode.links:
             base.stale = base.edited
             self._clean(base, base.inode, keep=False)
-            base.inode, base.attributes = evolve(base.inode, links=1, version=0), None
+            base.inode, base.attributes = replace(base.inode, links=1, version=0), None
             store.save(base)
         store.put(evolve(name, node=name.base))
 
@@ -264,7 +265,7 @@ class Journal:
             return
         self._estrange(node)
         node.stale = node.inode.is_directory
-        node.inode = evolve(node.inode, links=1)
+        node.inode = replace(node.inode, links=1)
         store.save(node)
         formers, names = store.former_names(key), store.names_of(key)
         for name in formers:
@@ -282,7 +283,7 @@ class Journal:
         if node is None:
             return store.aliases.inward(file) != file
         self._estrange(node)
-        node.inode, node.stale = evolve(node.inode, links=0), False
+        node.inode, node.stale = replace(node.inode, links=0), False
         store.save(node)
         for name in store.names_of(node.key):
             store.put(Name(name.directory, name.name))
@@ -292,7 +293,7 @@ class Journal:
         """The cluster no longer has it, but those who hold its id still mean this node."""
         provisional = PROVISIONAL + self._store.tick()
         self._store.aliases.move(node.id, provisional)
-        node.inode, node.session = evolve(node.inode, id=provisional), 0
+        node.inode, node.session = replace(node.inode, id=provisional), 0
 
     def _shelter(self, node: Node) -> None:
         store = self._store
@@ -327,7 +328,7 @@ class Journal:
         """The cluster keeps the file, and what was written here becomes a new conflict copy."""
         store = self._store
         node = store.get(key)
-        copy = store.new(evolve(node.inode, id=0, links=1, version=0))
+        copy = store.new(replace(node.inode, id=0, links=1, version=0))
         copy.edited, copy.conflict, copy.dirty, copy.cut = True, note, node.dirty, node.cut
         store.content.hand_over(node, copy)
         if note.partial:

@@ -6,7 +6,7 @@ Ids here are the cluster's. Nothing is pending while this runs.
 from collections.abc import Container, Sequence
 from posixpath import basename
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.eviction import find_room
 from pfs.client.offline.records import Name, Node, explained
@@ -43,7 +43,7 @@ class Mirror:
         elif node.base.holds(inode) and (node.loose or node.inode.size == inode.size):
             if node.inode.changed_ns != inode.changed_ns:
                 node.xattrs = None
-            node.inode = evolve(inode, size=node.inode.size)
+            node.inode = replace(inode, size=node.inode.size)
             if not (node.loose or node.suspect or store.is_open(node)):
                 node.session = 0
         else:
@@ -71,7 +71,7 @@ class Mirror:
         else:
             self._store.content.clear(node)
         size = max([inode.size, *(end for _, end in node.loose)])
-        node.inode, node.xattrs = evolve(inode, size=size), None
+        node.inode, node.xattrs = replace(inode, size=size), None
 
     def see_xattrs(self, file: int, xattrs: dict[bytes, bytes] | None) -> None:
         if node := self._store.find(file):
@@ -122,7 +122,7 @@ class Mirror:
             self._name(parent.key, name, node)
             if (gone := store.maybe(old)) and (node is None or node.key != old):
                 links = 0 if gone.inode.is_directory else max(0, gone.inode.links - 1)
-                gone.inode = evolve(gone.inode, links=links)
+                gone.inode = replace(gone.inode, links=links)
                 store.save(gone)
                 store.tidy(gone)
         find_room(store, 0)

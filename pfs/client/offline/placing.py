@@ -4,7 +4,8 @@ import stat
 from contextlib import suppress
 from functools import partial
 
-from attrs import define, evolve, field
+from attrs import define, field
+from msgspec.structs import replace
 
 from pfs.client.offline import uploading
 from pfs.client.offline.connection import Connection
@@ -275,7 +276,7 @@ class Placer:
             inode = await self._connection.alive(landing.file)
             exact = inode is not None and _untouched(inode, landing)
             if inode is None and await self._remote.had_a_name(landing.file):
-                inode = evolve(node.inode, id=landing.file, lineage=landing.file)
+                inode = replace(node.inode, id=landing.file, lineage=landing.file)
             if inode is not None:
                 return await self._run(lambda: journal.landed(node.key, landing, inode, exact))
         elif occupant is not None and (made := await self._connection.alive(occupant.file)):

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline import uploading
 from pfs.client.offline.connection import Connection
@@ -150,7 +151,7 @@ class Sender:
         wanted = node.attributes or Attributes()
         if inode.is_file and not node.base.holds(inode):
             wanted = evolve(wanted, modified_ns=None)
-        now = evolve(inode, mode=stat.S_IMODE(inode.mode))
+        now = replace(inode, mode=stat.S_IMODE(inode.mode))
         fields = ("mode", "uid", "gid", "accessed_ns", "modified_ns")
         if any(getattr(wanted, name) not in (None, getattr(now, name)) for name in fields):
             await timed(online.set_attributes(node.id, wanted))

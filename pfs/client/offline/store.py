@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.aliases import Aliases
 from pfs.client.offline.content import Content
@@ -130,7 +130,7 @@ class Store:
     def new(self, inode: Inode) -> Node:
         """Not yet saved. Id 0 asks for a provisional one."""
         key = self.tick()
-        inode = inode if inode.id else evolve(inode, id=PROVISIONAL + key)
+        inode = inode if inode.id else replace(inode, id=PROVISIONAL + key)
         return Node(key, inode, used=key, content=key, stamp=key)
 
     def save(self, node: Node) -> None:
@@ -152,7 +152,7 @@ class Store:
     def spoil(self, node: Node) -> None:
         """Forget its bytes, and give it a base that no version matches."""
         self.content.clear(node)
-        node.inode, node.session, node.locked = evolve(node.inode, version=0), 0, False
+        node.inode, node.session, node.locked = replace(node.inode, version=0), 0, False
         node.loose, node.suspect = RangeSet(), False
         self.save(node)
 

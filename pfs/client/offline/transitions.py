@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Sequence
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.byte_mirror import ByteMirror
 from pfs.client.offline.mirror import Mirror
@@ -33,7 +33,7 @@ class Transitions:
             node = store.find(file.file)
             if node is None and not file.parts:
                 continue
-            node = node or store.new(evolve(blank(_UNKNOWN, 0), id=file.file))
+            node = node or store.new(replace(blank(_UNKNOWN, 0), id=file.file))
             for offset, data in file.parts:
                 self._bytes.overwrite(node, offset, data, fits=True, current=False)
                 node.session, node.path = session, node.path or file.path
@@ -58,7 +58,7 @@ class Transitions:
         """At the start. After a crash, the last of this client's own writes may be missing here."""
         store = self._store
         if store.find(ROOT) is None:
-            store.save(store.new(evolve(blank(_ROOT, 0), id=ROOT)))
+            store.save(store.new(replace(blank(_ROOT, 0), id=ROOT)))
         for node in store.select("unsettled"):
             if store.state.online and not node.edited:
                 node.suspect = True

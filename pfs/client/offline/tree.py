@@ -4,6 +4,7 @@ import stat
 from collections.abc import Callable
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.eviction import require_room
 from pfs.client.offline.records import PROVISIONAL, Landing, Name, Node
@@ -27,7 +28,7 @@ def not_cached(what: str = "it is") -> NotCached:
 def blank(new: NewFile, now: int) -> Inode:
     owner = new.owner
     inode = Inode(0, new.mode, 1, owner.uid, owner.gid, now, now, now, now, version=0, lineage=0)
-    return evolve(inode, size=len(new.target), device=new.device, target=new.target)
+    return replace(inode, size=len(new.target), device=new.device, target=new.target)
 
 
 class Tree:
@@ -66,10 +67,10 @@ class Tree:
     def _shown(self, node: Node) -> Inode:
         inode = node.inode
         if node.edited:
-            inode = evolve(inode, version=PROVISIONAL + node.stamp)
+            inode = replace(inode, version=PROVISIONAL + node.stamp)
         if inode.is_directory:
             for name in self._store.names_of(node.key):
-                inode = evolve(inode, parent=self._store.get(name.directory).id)
+                inode = replace(inode, parent=self._store.get(name.directory).id)
         return self._store.aliases.inode(inode)
 
     def lookup(self, directory: int, name: bytes) -> Entry | None:
@@ -129,7 +130,7 @@ class Tree:
         node.loose.clear()
         node.edited, node.maybe_sent = True, False
         node.attributes = node.attributes and evolve(node.attributes, modified_ns=None)
-        node.inode = evolve(node.inode, modified_ns=now, changed_ns=now)
+        node.inode = replace(node.inode, modified_ns=now, changed_ns=now)
         store.save(node)
         if needed:
             require_room(store, needed)
@@ -154,7 +155,7 @@ class Tree:
             node.attributes = evolve(node.attributes or Attributes(), **given)
         if change.mode is not None:
             given["mode"] = stat.S_IFMT(node.inode.mode) | stat.S_IMODE(change.mode)
-        node.inode = evolve(node.inode, changed_ns=self._now(), **given)
+        node.inode = replace(node.inode, changed_ns=self._now(), **given)
         self._store.save(node)
 
     def _require(self, condition: Condition | None, node: Node | None) -> None:
@@ -165,7 +166,7 @@ class Tree:
 
     def stage(self, new: NewFile) -> int:
         """A file without a name, whose bytes are never evicted. The caller must have it open."""
-        node = self._store.new(evolve(blank(new, self._now()), links=0))
+        node = self._store.new(replace(blank(new, self._now()), links=0))
         node.edited, node.cut, node.layout = node.inode.is_file, 0, new.layout
         node.complete = node.inode.is_directory
         self._store.opened[node.id] = 1
@@ -184,7 +185,7 @@ class Tree:
             raise errors.Exists("it exists already")
         node = self.node(self.stage(new))
         del store.opened[node.id]
-        node.inode = evolve(node.inode, links=2 if node.inode.is_directory else 1)
+        node.inode = replace(node.inode, links=2 if node.inode.is_directory else 1)
         node.landing = Landing(place.directory, name) if maybe_sent else None
         store.save(node)
         self._assign(place, node.key)
@@ -204,7 +205,7 @@ class Tree:
         place = store.name(self._directory(directory).key, name)
         old, node = store.maybe(place.node), self.node(staged)
         self._require(condition, old)
-        node.inode = evolve(node.inode, links=1)
+        node.inode = replace(node.inode, links=1)
         if old is not None:
             if old.inode.is_directory:
                 raise errors.IsADirectory("it is a directory")
@@ -271,7 +272,7 @@ class Tree:
 
     def _unlink(self, node: Node) -> None:
         links = 0 if node.inode.is_directory else max(0, node.inode.links - 1)
-        node.inode = evolve(node.inode, links=links)
+        node.inode = replace(node.inode, links=links)
         self._store.save(node)
 
     def _assign(self, place: Name, key: int) -> None:
@@ -279,7 +280,7 @@ class Tree:
         store.put(evolve(place, node=key))
         store.tidy(store.maybe(place.node))
         directory = store.get(place.directory)
-        directory.inode = evolve(directory.inode, modified_ns=now, changed_ns=now)
+        directory.inode = replace(directory.inode, modified_ns=now, changed_ns=now)
         store.save(directory)
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, Self
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.client.offline.connection import WentOffline
 from pfs.client.offline.presence import Presence
@@ -134,7 +135,7 @@ class OfflineDraft:
     async def _begin_online(self, recorder: Recorder) -> None:
         inward, options = self._disk.aliases.inward, self._options
         if options.base is not None:
-            options = evolve(options, base=evolve(options.base, id=inward(options.base.id)))
+            options = evolve(options, base=replace(options.base, id=inward(options.base.id)))
             self._unstage()
         online = await recorder.online.begin_store(inward(self._directory), self._name, options)
         self._online = recorder, online

@@ -13,6 +13,7 @@ may have gone stale. No disk says which. So:
 from collections.abc import Collection, Mapping
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core.inode import Inode
 from pfs.core.recipe import Recipe
@@ -41,16 +42,16 @@ def adopt(inode: Inode, found: Mapping[int, Copies], present: Collection[int]) -
             for slot in range(recipe.width)
         ]
     except _Fault as fault:
-        return evolve(inode, fault=str(fault))
+        return replace(inode, fault=str(fault))
     states = {slot: found[slot][servers[0]] for slot, servers in enumerate(chosen) if servers}
     if inode.written and not states:
-        return evolve(inode, fault=_DELETED)
+        return replace(inode, fault=_DELETED)
     generation = max([inode.generation, *(state.generation for state in states.values())])
     if any(state.generation != generation for state in states.values()):
-        return evolve(inode, fault=_HALF_TRIMMED)
+        return replace(inode, fault=_HALF_TRIMMED)
     size = max((recipe.size_from(slot, it.length) for slot, it in states.items()), default=0)
     truncated = generation != inode.generation and states.keys() >= set(inode.written)
-    return evolve(
+    return replace(
         inode,
         fault="",
         generation=generation,

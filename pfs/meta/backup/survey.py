@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from attrs import evolve
+from msgspec.structs import replace
 from twisted.logger import Logger
 
 from pfs.core.errors import PFSError
@@ -107,5 +107,5 @@ def _has_chores(servers: list[Server], tx: Transaction) -> bool:
 def _record(adopted: list[Inode], lost: list[Inode], tx: Transaction) -> list[bytes]:
     # Bytes that were overwritten in place leave no sign, so no version or checksum can stand.
     for inode in adopted:
-        tx.put(evolve(inode, version=tx.next_in_sequence(), checksum=None, writer=0))
+        tx.put(replace(inode, version=tx.next_in_sequence(), checksum=None, writer=0))
     return [tx.tables.paths_of(inode.id)[0] for inode in lost]

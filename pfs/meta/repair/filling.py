@@ -21,7 +21,8 @@ from pfs.meta.repair import damage
 from pfs.meta.repair.plan import Copy, recipe_of
 from pfs.meta.repair.workshop import Workshop, move_copies
 from pfs.meta.store.transaction import Transaction
-from pfs.runtime.waiting import Work, gather
+from pfs.runtime.task import Work
+from pfs.runtime.waiting import gather
 from pfs.wire.data import SlotRef
 from pfs.wire.orders import Digest, Inspect, Prepare, Pull, Verify
 

@@ -1,7 +1,6 @@
 """Inodes as stored: msgpack arrays of their fields. The recipe is another, nested as bytes."""
 
 from functools import lru_cache
-from operator import attrgetter
 
 import attrs
 import msgspec
@@ -9,16 +8,15 @@ import msgspec
 from pfs.core.inode import Inode
 from pfs.core.recipe import Recipe
 
-_FIELDS = [field.name for field in attrs.fields(Inode)]
+_FIELDS = Inode.__struct_fields__
 _RECIPE, _WRITTEN = _FIELDS.index("recipe"), _FIELDS.index("written")
-_values = attrgetter(*_FIELDS)
 _Pairs = tuple[tuple[int, int], ...]
 _RecipeRow = tuple[int, int, tuple[tuple[int, ...], ...], int, int, _Pairs, _Pairs, int]
 _decode_recipe_row = msgspec.msgpack.Decoder(_RecipeRow).decode
 
 
 def encode_inode(inode: Inode) -> bytes:
-    values = list(_values(inode))
+    values = list(msgspec.structs.astuple(inode))
     if inode.recipe is not None:
         values[_RECIPE] = _encode_recipe(inode.recipe)
     return msgspec.msgpack.encode(values)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core.errors import Gone, NotADirectory
 from pfs.core.inode import Inode
@@ -55,7 +55,7 @@ class Transaction:
         return inode
 
     def update(self, inode: Inode, **fields: Any) -> Inode:
-        return self.put(evolve(inode, **fields))
+        return self.put(replace(inode, **fields))
 
     def next_in_sequence(self) -> int:
         """File ids, versions and places in the feed all come from this one sequence."""
