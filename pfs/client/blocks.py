@@ -1,7 +1,7 @@
 """One file's cached bytes, and which of them are valid, dirty or on their way to a server.
 
-Whole blocks that arrive together stay views of the buffer that they came in, so a stream passes
-through the cache without a copy.
+Whole blocks that arrive together stay in the buffer that they came in, as one run, so a stream
+passes through the cache without a copy. A run is split into its blocks when a part of it changes.
 """
 
 from collections import OrderedDict
@@ -9,58 +9,33 @@ from collections import OrderedDict
 from pfs.client.volume import Bytes
 from pfs.core.ranges import RangeSet
 
-_MOST_BROKEN_RUNS = 8
+_LEAST_RUNS = 64
+"""A run is evicted whole, so it must be a small share of the cache."""
 
 
-class _Run:
-    """A buffer, and the blocks that are still views of it."""
+class Run:
+    """Neighbouring blocks in one buffer. Only a single block may be short, or be patched."""
 
-    __slots__ = ("blocks", "data", "start")
+    __slots__ = ("data", "end", "owner", "start")
 
-    def __init__(self, start: int, data: bytes) -> None:
-        self.start = start
-        self.data = data
-        self.blocks: dict[Block, None] = {}
-
-
-class Block:
-    __slots__ = ("data", "index", "owner", "run")
-
-    def __init__(self, owner: "FileBlocks", index: int) -> None:
+    def __init__(self, owner: "FileBlocks", start: int, end: int, data: bytes) -> None:
         self.owner = owner
-        self.index = index
-        self.data: Bytes | bytearray = b""
-        """Immutable while it is whole, so that it can be sent without a copy."""
-        self.run: _Run | None = None
+        self.start = start
+        self.end = end
+        self.data: bytes | bytearray = data
 
 
 class BlockPool:
-    """The blocks of all files, least recently used first."""
+    """The runs of all files, least recently used first."""
 
     def __init__(self, capacity: int) -> None:
-        self.order: OrderedDict[Block, None] = OrderedDict()
+        self.order: OrderedDict[Run, None] = OrderedDict()
         self.capacity = capacity
         self.free = capacity
-        self.broken: dict[_Run, None] = {}
-        """Runs that have lost blocks, and so keep memory that is not counted."""
-
-    def leave_run(self, block: Block, run: _Run) -> None:
-        block.run = None
-        del run.blocks[block]
-        if not run.blocks:
-            self.broken.pop(run, None)
-            return
-        self.broken[run] = None
-        if len(self.broken) > _MOST_BROKEN_RUNS:
-            oldest = next(iter(self.broken))
-            del self.broken[oldest]
-            while oldest.blocks:
-                survivor, _ = oldest.blocks.popitem()
-                survivor.data, survivor.run = bytes(survivor.data), None
 
 
 class FileBlocks:
-    __slots__ = ("_blocks", "_pool", "dirty", "file", "flying", "size", "valid")
+    __slots__ = ("_pool", "_runs", "dirty", "file", "flying", "size", "valid")
 
     def __init__(self, pool: BlockPool, file: int, block_size: int) -> None:
         self.file = file
@@ -70,29 +45,26 @@ class FileBlocks:
         self.dirty = RangeSet()
         self.flying = RangeSet()
         self._pool = pool
-        self._blocks: dict[int, Block] = {}
+        self._runs: dict[int, Run] = {}
+        """By the offset of each of their blocks."""
 
     def __len__(self) -> int:
-        return len(self._blocks)
+        return len(self._runs)
 
     def count(self, start: int, end: int) -> int:
         """How many blocks the range touches."""
         return (end - 1) // self.size - start // self.size + 1
 
     def room_needed(self, start: int, end: int) -> int:
-        first, last = start // self.size, (end - 1) // self.size
-        if first == last:
-            return 0 if first in self._blocks else self.size
-        return self.size * sum(index not in self._blocks for index in range(first, last + 1))
+        blocks = range(start - start % self.size, end, self.size)
+        return self.size * (len(blocks) - sum(map(self._runs.__contains__, blocks)))
 
     def get(self, start: int, end: int) -> bytes:
-        index, within = divmod(start, self.size)
-        stop = within + end - start
-        if stop > self.size:
+        run = self._runs[start - start % self.size]
+        if end > run.end:
             return b"".join(self._views(start, end))
-        block = self._blocks[index]
-        self._pool.order.move_to_end(block)
-        return bytes(block.data[within:stop])
+        self._pool.order.move_to_end(run)
+        return bytes(run.data[start - run.start : end - run.start])
 
     def pieces(self, start: int, end: int) -> list[bytes]:
         """The bytes in pieces that no later write changes."""
@@ -100,106 +72,117 @@ class FileBlocks:
 
     def _views(self, start: int, end: int) -> list[Bytes]:
         """To be used at once: one of a block that is being patched changes with it."""
-        size, pool = self.size, self._pool
-        touch = pool.order.move_to_end
         views: list[Bytes] = []
         while start < end:
-            index, within = divmod(start, size)
-            block = self._blocks[index]
-            run = block.run
-            if (
-                run
-                and run.start == start
-                and len(run.data) <= end - start
-                and run not in pool.broken
-            ):
-                for block in run.blocks:
-                    touch(block)
+            run = self._runs[start - start % self.size]
+            self._pool.order.move_to_end(run)
+            stop = min(end, run.end)
+            if stop - start == len(run.data):
+                run.data = bytes(run.data)
                 views.append(run.data)
-                start += len(run.data)
-                continue
-            touch(block)
-            length = min(size - within, end - start)
-            if length == len(block.data) and run is None:
-                block.data = bytes(block.data)
-                views.append(block.data)
             else:
-                views.append(memoryview(block.data)[within : within + length])
-            start += length
+                views.append(memoryview(run.data)[start - run.start : stop - run.start])
+            start = stop
         return views
 
     def put(self, start: int, data: Bytes) -> None:
         """The caller has made sure of the room."""
         size, end = self.size, start + len(data)
         self.valid.add(start, end)
-        index, within = divmod(start, size)
-        if within + len(data) <= size:
-            self._patch(self._claim(index), within, data)
+        if start % size + len(data) <= size:
+            self._patch(start, data)
             return
-        if not within and not end % size:
-            run = _Run(start, bytes(data))
-            view = memoryview(run.data)
-            for offset in range(0, len(data), size):
-                block = self._claim(index + offset // size)
-                block.data, block.run, run.blocks[block] = view[offset : offset + size], run, None
-            return
-        view = memoryview(data)
-        self._patch(self._claim(index), within, view[: size - within])
-        for offset in range(size - within, len(data), size):
-            index += 1
-            self._patch(self._claim(index), 0, view[offset : offset + size])
+        longest = max(size, self._pool.capacity // _LEAST_RUNS // size * size)
+        view, first, last = memoryview(data), start + -start % size, end - end % size
+        if start < first:
+            self._patch(start, view[: first - start])
+        for low in range(first, last, longest):
+            high = min(last, low + longest)
+            whole = high - low == len(data)
+            self._clear(low, high)
+            self._add(low, high, bytes(data if whole else view[low - start : high - start]))
+        if last < end:
+            self._patch(last, view[last - start :])
 
-    def _claim(self, index: int) -> Block:
-        """The block, about to be changed."""
-        pool = self._pool
-        block = self._blocks.get(index)
-        if block is None:
-            block = self._blocks[index] = Block(self, index)
-            pool.order[block] = None
-            pool.free -= self.size
-        else:
-            pool.order.move_to_end(block)
-            if block.run is not None:
-                pool.leave_run(block, block.run)
-        return block
-
-    def _patch(self, block: Block, within: int, data: Bytes) -> None:
-        old = block.data
+    def _patch(self, start: int, data: Bytes) -> None:
+        within = start % self.size
+        block = start - within
+        run = self._runs.get(block)
+        if run is None:
+            run = self._add(block, block + self.size, b"")
+        elif run.end - run.start > self.size:
+            self._split(run)
+            run = self._runs[block]
+        self._pool.order.move_to_end(run)
+        old = run.data
         if not within and len(data) >= len(old):
-            block.data = bytes(data)
+            run.data = bytes(data)
             return
         if not isinstance(old, bytearray):
-            old = block.data = bytearray(old)
+            old = run.data = bytearray(old)
         if len(old) < within:
             old += bytes(within - len(old))
         old[within : within + len(data)] = data
 
+    def _add(self, start: int, end: int, data: bytes) -> Run:
+        run = Run(self, start, end, data)
+        for block in range(start, end, self.size):
+            self._runs[block] = run
+        self._pool.order[run] = None
+        self._pool.free -= end - start
+        return run
+
+    def _remove(self, run: Run) -> None:
+        for block in range(run.start, run.end, self.size):
+            del self._runs[block]
+        del self._pool.order[run]
+        self._pool.free += run.end - run.start
+
+    def _split(self, run: Run) -> None:
+        self._remove(run)
+        for at in range(0, run.end - run.start, self.size):
+            start = run.start + at
+            self._add(start, start + self.size, bytes(run.data[at : at + self.size]))
+
+    def _clear(self, start: int, end: int) -> None:
+        """Remove exactly these blocks."""
+        for block in filter(self._runs.__contains__, range(start, end, self.size)):
+            run = self._runs[block]
+            if run.start < start or end < run.end:
+                self._split(run)
+            self._remove(self._runs[block])
+
     def unsent(self) -> RangeSet:
         return RangeSet([*self.dirty, *self.flying])
 
-    def is_clean(self, block: Block) -> bool:
-        start = block.index * self.size
-        end = start + self.size
+    def is_clean(self, run: Run) -> bool:
+        start, end = run.start, run.end
         return not (self.dirty.overlaps(start, end) or self.flying.overlaps(start, end))
 
-    def evict(self, block: Block) -> None:
-        self.valid.remove(block.index * self.size, (block.index + 1) * self.size)
-        del self._blocks[block.index], self._pool.order[block]
-        self._pool.free += self.size
-        if block.run is not None:
-            self._pool.leave_run(block, block.run)
+    def evict(self, run: Run) -> int:
+        """Returns how many blocks that was."""
+        self.valid.remove(run.start, run.end)
+        self._remove(run)
+        return (run.end - run.start) // self.size
+
+    def evict_clean(self, start: int, end: int) -> int:
+        """The clean runs that have a block in the range, and end within it."""
+        evicted = 0
+        for block in range(start - start % self.size, end, self.size):
+            run = self._runs.get(block)
+            if run is not None and run.end <= end and self.is_clean(run):
+                evicted += self.evict(run)
+        return evicted
 
     def invalidate(self, start: int, end: int) -> int:
         """Forget the range, dirty or not. Returns how many blocks had bytes in it."""
-        size = self.size
-        touched = dict.fromkeys(
-            index
-            for low, high in self.valid.within(start, end)
-            for index in range(low // size, (high - 1) // size + 1)
-        )
+        size, touched = self.size, RangeSet()
+        for low, high in self.valid.within(start, end):
+            touched.add(low - low % size, high + -high % size)
         self.valid.remove(start, end)
         self.dirty.remove(start, end)
-        for index in touched:
-            if not self.valid.overlaps(index * size, (index + 1) * size):
-                self.evict(self._blocks[index])
-        return len(touched)
+        for low, high in touched:
+            # Only the blocks at the two ends of the range can have valid bytes left.
+            first = low + size * self.valid.overlaps(low, low + size)
+            self._clear(first, high - size * self.valid.overlaps(high - size, high))
+        return touched.total() // size

@@ -54,19 +54,16 @@ class Harvester:
         missing = goal - self.pool.free
         victims = []
         dirty: dict[int, Range] = {}
-        for block in self.pool.order:
+        for run in self.pool.order:
             if missing <= 0:
                 break
-            owner = block.owner
-            if owner.is_clean(block):
-                victims.append(block)
-                missing -= owner.size
+            if run.owner.is_clean(run):
+                victims.append(run)
+                missing -= run.end - run.start
             else:
-                start = block.index * owner.size
-                low, high = dirty.get(owner.file, (start, start))
-                dirty[owner.file] = min(low, start), max(high, start + owner.size)
-        for block in victims:
-            block.owner.evict(block)
-        self._counters.evictions += len(victims)
+                low, high = dirty.get(run.owner.file, (run.start, run.end))
+                dirty[run.owner.file] = min(low, run.start), max(high, run.end)
+        for run in victims:
+            self._counters.evictions += run.owner.evict(run)
         for file, (start, end) in dirty.items():
             self.write_back(file, start, end)

@@ -15,6 +15,8 @@ _FETCH_BYTES = MIB
 _READS_AT_ONCE = 256
 _WINDOW_BYTES = 16 * MIB
 _LEAST_FULL_READ_AHEAD = 8 * MIB
+_SCAN_BYTES = 16 * MIB
+_KEPT_BEHIND_BYTES = 2 * MIB
 
 
 @define(eq=False)
@@ -43,6 +45,7 @@ class Reader:
         self._next_offset = 0
         self._run_bytes = 0
         self._read_ahead_at = 0
+        self._dropped_to = 0
 
     def overtake(self, start: int, end: int) -> None:
         for fetch in self.fetches:
@@ -224,10 +227,20 @@ class Reader:
         if -2 * length <= start - self._next_offset <= 2 * length:
             self._run_bytes += length
             if end >= self._read_ahead_at:
+                self._drop_behind(start)
                 self._read_ahead(end)
         else:
             self._run_bytes = self._read_ahead_at = 0
         self._next_offset = end
+
+    def _drop_behind(self, offset: int) -> None:
+        """A scan of a file that cannot fit would only push everything else out of the cache."""
+        state, end = self._state, offset - _KEPT_BEHIND_BYTES
+        too_large = state.stored_size > state.shared.harvester.pool.capacity
+        if too_large and self._run_bytes > _SCAN_BYTES:
+            start = max(self._dropped_to, offset - _SCAN_BYTES)
+            state.shared.counters.evictions += state.blocks.evict_clean(start, end)
+        self._dropped_to = end
 
     def _read_ahead(self, offset: int) -> None:
         state = self._state

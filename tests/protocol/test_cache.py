@@ -96,6 +96,15 @@ class CacheTests(SharingTestCase):
         hits = [self.do(file.pread(1, block * 2048)).cache_hit for block in (6, 5)]
         self.assertEqual(hits, [True, False])
 
+    def test_a_scan_of_a_file_larger_than_the_cache_leaves_other_files_cached(self):
+        self.begin(CONTENT, client={"cache_size": 40 * MIB}, **LARGE)
+        self.do(self.b.store("/large", bytes(60 * MIB)))
+        small, large = self.open(self.a, "r"), self.do(self.a.open("/large"))
+        self.read(small)
+        for index in range(60):
+            self.assertEqual(self.read(large, MIB, index * MIB), bytes(MIB))
+        self.assertEqual(self.do(small.pread(MIB, 0)), (CONTENT, True))
+
     def test_a_call_larger_than_the_cache_works(self):
         self.begin(client={"cache_size": 1024})
         file = self.open(self.a)

@@ -16,7 +16,8 @@ class BlockTests(SynchronousTestCase):
     @settings(derandomize=True, deadline=None, database=None, max_examples=200)
     @given(st.lists(st.tuples(st.booleans(), edges, edges), max_size=30))
     def test_what_is_valid_reads_as_written_and_pieces_never_change(self, steps):
-        blocks, model, taken = FileBlocks(BlockPool(1 << 20), 1, BLOCK), bytearray(100), []
+        pool = BlockPool(64 * 5 * BLOCK)
+        blocks, model, taken = FileBlocks(pool, 1, BLOCK), bytearray(100), []
         for number, (writes, *span) in enumerate(steps):
             start, end = sorted(span)
             if writes and start < end:
@@ -28,6 +29,9 @@ class BlockTests(SynchronousTestCase):
             for low, high in blocks.valid:
                 self.assertEqual(blocks.get(low, high), model[low:high])
                 taken.append((blocks.pieces(low, high), bytes(model[low:high])))
+            in_use = {at // BLOCK for low, high in blocks.valid for at in range(low, high)}
+            self.assertEqual(len(blocks), len(in_use))
+            self.assertEqual(pool.capacity - pool.free, len(in_use) * BLOCK)
         for pieces, expected in taken:
             self.assertEqual(b"".join(pieces), expected)
 
@@ -36,9 +40,8 @@ class BlockTests(SynchronousTestCase):
         self.blocks.put(16, data)
         self.assertIs(self.blocks.get(16, 32), data)
 
-    def test_stray_blocks_keep_only_a_few_large_buffers_alive(self):
+    def test_stray_blocks_keep_no_large_buffer_alive(self):
         for start in range(0, 1600, 16):
             self.blocks.put(start, bytes(16))
             self.blocks.invalidate(start + BLOCK, start + 16)
-        views = [block for block in self.pool.order if isinstance(block.data, memoryview)]
-        self.assertEqual((len(self.blocks), len(views)), (100, 8))
+        self.assertEqual([len(run.data) for run in self.pool.order], [BLOCK] * 100)
