@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from pfs.client.cached_file import CachedFile
+from pfs.client.open_ahead import OpenerAhead
 from pfs.client.state import Shared
 from pfs.core.errors import PFSError
 from pfs.core.inode import Inode
@@ -24,6 +25,7 @@ class FileTable:
         self.files: dict[int, CachedFile] = {}
         self._closed: OrderedDict[int, CachedFile] = OrderedDict()
         self._releasing: list[int] = []
+        self.ahead = OpenerAhead(shared, self.files)
         self.unclaimed_error: PFSError | None = None
         """A write-back that failed after its caller had gone."""
 
@@ -49,12 +51,17 @@ class FileTable:
         if grant.shared and not whole_before:
             # An answer on its way may have been given while others could still write.
             self.shared.names.cache.doubt_size(grant.file)
-        if not opens and (not cached.handles or (grant.write and not cached.writers)):
-            self.shared.tasks.spawn(self._tidy_in_background(cached))
+        if opens:
+            return
+        if cached.writing and not cached.writers and (grant.write or not cached.handles):
+            self.shared.tasks.spawn(self._close_unwanted(cached))
+        else:
+            self.tidy(cached)
 
     async def open(self, file: int, write: bool) -> CachedFile:
-        link = self.shared.link
-        await link.until_trusted()
+        if not write:
+            await self.ahead.before_open(file)
+        await self.shared.link.until_trusted()
         cached = self.files.get(file)
         if cached is None or (write and not cached.writing):
             await self.shared.names.change(
@@ -82,12 +89,10 @@ class FileTable:
             cached.handles -= 1
             self.tidy(cached)
 
-    async def _tidy_in_background(self, cached: CachedFile) -> None:
+    async def _close_unwanted(self, cached: CachedFile) -> None:
         """Close what was granted to a call that has been cancelled or overtaken by a close."""
-        if cached.writing and not cached.writers:
-            with suppress(PFSError):
-                await self.detach(self.attach(cached.id, True), True)
-        self.tidy(cached)
+        with suppress(PFSError):
+            await self.detach(self.attach(cached.id, True), True)
 
     def tidy(self, cached: CachedFile) -> None:
         if cached.handles or cached.dead:

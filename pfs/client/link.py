@@ -20,7 +20,7 @@ from pfs.runtime.interface import Runtime
 from pfs.runtime.waiting import Backoff, Signal, Tasks, within
 from pfs.wire.callback import CALLBACK
 from pfs.wire.messages import Hello, Request, Role
-from pfs.wire.metadata.files import Changed, Grant
+from pfs.wire.metadata.files import Changed, Grant, OpenAhead
 from pfs.wire.metadata.sessions import Claim, Join, Leave, Reclaim, Reclaimed, Renew, Welcome
 from pfs.wire.network import Network, dial
 from pfs.wire.peer import Peer
@@ -208,13 +208,13 @@ class MetaLink:
         self, peer: Peer, request: Request[Any], settled_late: Callable[[Any], object] | None
     ) -> Deferred[Any]:
         def arrived(outcome: Any) -> None:
-            grant = outcome.grant if isinstance(outcome, Changed) else outcome
-            if isinstance(grant, Grant):
-                self._early_grants.add(grant.number)
-                while self.seen_grant + 1 in self._early_grants:
-                    self.seen_grant += 1
-                    self._early_grants.remove(self.seen_grant)
-                self.events.granted(grant, opens=grant is not outcome and not answer.called)
+            if isinstance(outcome, Changed) and outcome.grant is not None:
+                self._take(outcome.grant, opens=not answer.called)
+            elif isinstance(outcome, Grant):
+                self._take(outcome, opens=False)
+            elif isinstance(request, OpenAhead) and not isinstance(outcome, PFSError):
+                for grant in outcome:
+                    self._take(grant, opens=False)
             if not answer.called:
                 answer.callback(outcome)
             elif settled_late is not None:
@@ -226,6 +226,13 @@ class MetaLink:
         answer: Deferred[Any] = Deferred(lambda _: peer.cancel(identifier))
         identifier = peer.start(request, arrived)
         return answer
+
+    def _take(self, grant: Grant, opens: bool) -> None:
+        self._early_grants.add(grant.number)
+        while self.seen_grant + 1 in self._early_grants:
+            self.seen_grant += 1
+            self._early_grants.remove(self.seen_grant)
+        self.events.granted(grant, opens)
 
     # The connections
 

@@ -1,7 +1,7 @@
 """Name operations, answered from the name cache where a token allows."""
 
 import stat
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -40,6 +40,7 @@ class Namespace:
         self.cache = NameCache()
         self._link = link
         self._observers = observers
+        self._latest_directory = 0
 
     def recall(self, file: int) -> None:
         self.cache.drop(file)
@@ -70,6 +71,7 @@ class Namespace:
 
     async def lookup(self, directory: int, name: bytes) -> Entry | None:
         node = await self._known(directory)
+        self._latest_directory = directory
         if node is not None and name in node.entries:
             return node.entries[name]
         check_name(name)
@@ -85,12 +87,17 @@ class Namespace:
                 return await self.lookup(directory, name)
         since = self.cache.tick
         found = await self._link.call(names.Lookup(directory, name))
-        entry = None
+        entry, self._latest_directory = None, directory
         if found is not None:
             self._keep(found, since)
             entry = Entry(name, found.inode.id, stat.S_IFMT(found.inode.mode))
         self.cache.set_entry(directory, since, name, entry)
         return entry
+
+    def latest_entries(self) -> Collection[Entry | None]:
+        """What is cached of the directory that was last looked in. It is only good for guesses."""
+        node = self.cache.get(self._latest_directory)
+        return node.entries.values() if node else ()
 
     async def _look_ahead(self, directory: int, node: Node) -> None:
         """Whoever looks up many names in a directory that nobody else changes will want more."""

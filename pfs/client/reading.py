@@ -1,5 +1,7 @@
 """Reads: from the cache, from fetches that readers share, and ahead of a sequential reader."""
 
+from io import BytesIO
+
 from attrs import define, field
 
 from pfs.client.copies import read_slot
@@ -157,6 +159,9 @@ class Reader:
         parts += (piece for low in sorted(found) for piece in found[low])
         return hit
 
+    def fetch_ahead(self, start: int, end: int) -> None:
+        self._start(self._plan(start, end))
+
     def _plan(self, start: int, end: int, needed: RangeSet | None = None) -> list[_Fetch]:
         """New fetches for what is under a token, and neither cached nor on its way."""
         state = self._state
@@ -200,25 +205,25 @@ class Reader:
                 blocks.put(start, data[start - fetch.start : end - fetch.start])
 
     async def _from_servers(self, fetch: _Fetch) -> bytes:
-        state = self._state
+        pieces = list(self._state.recipe.pieces(fetch.start, fetch.end))
+        if len(pieces) == 1:
+            return await self._from_slot(fetch, pieces)
         by_slot: dict[int, list[Piece]] = {}
-        for piece in state.recipe.pieces(fetch.start, fetch.end):
+        for piece in pieces:
             by_slot.setdefault(piece.slot, []).append(piece)
+        found = await gather(self._from_slot(fetch, its) for its in by_slot.values())
+        sources = dict(zip(by_slot, map(BytesIO, found), strict=True))
+        return b"".join([sources[it.slot].read(it.end - it.start) for it in pieces])
 
-        async def from_slot(pieces: list[Piece]) -> list[tuple[int, bytes]]:
-            slot, base = pieces[0].slot, pieces[0].slot_offset
-            length = sum(piece.end - piece.start for piece in pieces)
-            if slot in state.written:
-                data = await read_slot(state, slot, base, length, fetch.still_wanted)
-            else:
-                data = bytes(length)
-            return [
-                (start, data[offset - base : offset - base + end - start])
-                for _, offset, start, end in pieces
-            ]
-
-        slots = await gather(map(from_slot, by_slot.values()))
-        return b"".join([data for _, data in sorted(part for parts in slots for part in parts)])
+    async def _from_slot(self, fetch: _Fetch, pieces: list[Piece]) -> bytes:
+        """The pieces follow each other in their slot."""
+        first, last = pieces[0], pieces[-1]
+        length = last.slot_offset + last.end - last.start - first.slot_offset
+        if first.slot not in self._state.written:
+            return bytes(length)
+        return await read_slot(
+            self._state, first.slot, first.slot_offset, length, fetch.still_wanted
+        )
 
     def _accessed(self, start: int, end: int) -> None:
         self._state.tokens.accessed(start)
@@ -253,4 +258,4 @@ class Reader:
         step = _FETCH_BYTES if window >= 2 * _FETCH_BYTES else recipe.block
         self._read_ahead_at = offset + min(window // 4, _FETCH_BYTES)
         if offset < state.stored_size:
-            self._start(self._plan(offset, (offset + window) // step * step))
+            self.fetch_ahead(offset, (offset + window) // step * step)

@@ -22,6 +22,7 @@ from typing import NamedTuple, Protocol
 Buffer = bytes | bytearray | memoryview
 
 _SYNC_FILE_RANGE_WRITE = 2
+_NO_WAITING: int = getattr(os, "RWF_NOWAIT", 0)
 
 
 class FileStatus(NamedTuple):
@@ -72,6 +73,9 @@ class Disk(Protocol):
 
     def read(self, handle: int, offset: int, length: int) -> bytes:
         """Short only at the end of the file. Holes read as zeros."""
+
+    def read_cached(self, handle: int, offset: int, length: int) -> Buffer:
+        """All of them, or an `OSError` if that would mean waiting for the disk."""
 
     def write(self, handle: int, offset: int, data: Buffer) -> None:
         """Offsets reach past 8 TiB, so files must be sparse."""
@@ -154,6 +158,12 @@ class LocalDisk:
             if not more:
                 break
             data += more
+        return data
+
+    def read_cached(self, handle: int, offset: int, length: int) -> Buffer:
+        data = bytearray(length)
+        if not _NO_WAITING or os.preadv(handle, (data,), offset, _NO_WAITING) < length:
+            raise BlockingIOError
         return data
 
     def write(self, handle: int, offset: int, data: Buffer) -> None:

@@ -57,6 +57,14 @@ class SlotFiles:
             raise
         return self._keep(_Open(Slot(file, header), status.inode, status.allocated_bytes))
 
+    def find_open(self, key: SlotKey) -> Slot | None:
+        """The kernel keeps an open file's name and inode in memory, so this needs no disk."""
+        known = self._open.get(key)
+        if known is None or known.inode != self._disk.status(key.path).inode:
+            return None
+        self._open.move_to_end(key)
+        return known.slot
+
     def adopt(self, header: Header) -> Slot:
         """Open the slot's file, or make it, without reading or writing its header."""
         self.forget(header.key)

@@ -10,6 +10,7 @@ class Handle:
         handle = disk.open(path, create)
         self.status = partial(disk.status, path)
         self.read = partial(disk.read, handle)
+        self.read_cached = partial(disk.read_cached, handle)
         self.write = partial(disk.write, handle)
         self.truncate = partial(disk.truncate, handle)
         self.sync = partial(disk.sync, handle)

@@ -120,6 +120,10 @@ class Journal:
                 marks.append(self.marks.add(replace(marks[-1], boot=_LOST_BOOT)))
                 self.marks.commit()
 
+    def is_sound(self, key: SlotKey) -> bool:
+        """Whether `check` has nothing to do."""
+        return key not in self._failed and key not in self._unsettled
+
     def check(self, key: SlotKey) -> None:
         """Raises unless the slot may be used."""
         if error := self._failed.get(key):

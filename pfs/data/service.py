@@ -10,6 +10,7 @@ from pfs.core import limits
 from pfs.core.errors import Denied, Invalid, Missing, NotServing, PFSError, Refused, TooLarge
 from pfs.core.names import printable
 from pfs.data.access import Access
+from pfs.data.disk import Buffer
 from pfs.data.layout import Extent
 from pfs.data.shard import explain
 from pfs.data.storage import Storage
@@ -20,6 +21,7 @@ from pfs.wire.messages import Greeting, Hello, Role
 from pfs.wire.network import PeerFactory, ServerPeer
 
 T = TypeVar("T")
+Payload = TypeVar("Payload", bound=Buffer)
 
 _ORPHAN_BYTES = 4 * limits.BYTES_IN_FLIGHT
 _REQUEST_BYTES = 4 * limits.KIB
@@ -122,6 +124,8 @@ class DataPeer(ServerPeer):
     def serve(self, request: Any, payload: bytes) -> object:
         try:
             self._guard()
+            if isinstance(request, Read) and (parts := self._read_cached(request)):
+                return parts
             work = self._begin(request, payload)
         except PFSError as error:
             raise explain(self._service.name, error) from None
@@ -129,10 +133,13 @@ class DataPeer(ServerPeer):
         self._held_bytes += weight
         return work.addBoth(self._done, weight)
 
+    def _read_cached(self, request: Read) -> list[Buffer] | None:
+        data = self._service.storage.read_cached(request.ref, request.offset, request.length)
+        return None if data is None else self._count_read([data])
+
     def _begin(self, request: Any, payload: bytes) -> Deferred[Any]:
         storage, counters = self._service.storage, self._service.counters
         if isinstance(request, Read):
-            counters["reads"] += 1
             reading = storage.read(request.ref, request.offset, request.length, self._guard)
             return reading.addCallback(self._count_read)
         if not self._session:
@@ -152,7 +159,8 @@ class DataPeer(ServerPeer):
             raise Invalid("a slot cannot be a clone of itself")
         return storage.clone(request.ref, request.source, self._guard)
 
-    def _count_read(self, parts: list[bytes]) -> list[bytes]:
+    def _count_read(self, parts: list[Payload]) -> list[Payload]:
+        self._service.counters["reads"] += 1
         self._service.counters["read_bytes"] += sum(map(len, parts))
         return parts
 

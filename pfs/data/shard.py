@@ -92,6 +92,7 @@ class Shard:
         self._syncer = runtime.worker("pfs-sync")
         self._queue: deque[_Job] = deque()
         self._drain_waits = False
+        self._drains = 0
         self._to_sync: list[tuple[Ticket, Deferred[None]]] = []
         self._syncing = False
         self._writing_back: set[SlotKey] = set()
@@ -100,6 +101,11 @@ class Shard:
         self._cleaning = False
         self._quiet = Signal()
         self._stopped = False
+
+    @property
+    def idle(self) -> bool:
+        """Whether the store's thread has no work, and gets none but from this thread."""
+        return not (self._drains or self._queue or self._stopped)
 
     def run(
         self, work: Callable[[], T], weight: int = SLOW, change: Change | None = None
@@ -207,9 +213,11 @@ class Shard:
 
     def _wake(self) -> None:
         self._drain_waits = True
+        self._drains += 1
         self._worker.run(self._drain).addCallback(self._drained)
 
     def _drained(self, jobs: list[_Job]) -> None:
+        self._drains -= 1
         if self._queue and not self._drain_waits:
             self._wake()
         for job in jobs:

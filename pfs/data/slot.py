@@ -48,6 +48,10 @@ def longest(ranges: Iterable[Range], count: int) -> tuple[Range, ...]:
     return tuple(sorted(sorted(kept, key=lambda span: span[0] - span[1])[:count]))
 
 
+def _packed(entries: Sequence[int]) -> bytes:
+    return struct.pack(f"<{len(entries)}Q", *entries)
+
+
 class Slot:
     def __init__(self, file: Handle, header: Header) -> None:
         self.file = file
@@ -71,6 +75,23 @@ class Slot:
             parts.append(data[offset - start : end - start])
             offset = start + len(data)
         return parts
+
+    def read_cached(self, offset: int, length: int) -> Buffer | None:
+        """Sound blocks of one group, from memory. Anything else is for `read` to deal with."""
+        block, end = self.header.block, min(offset + length, self.header.length)
+        first, last = self.layout.blocks_of(offset, end)
+        if offset >= end or last > group_end(first):
+            return None
+        start, stop, read = (
+            first * block,
+            min(last * block, self.header.length),
+            self.file.read_cached,
+        )
+        stored = read(self.layout.entry_at(first), (last - first) * ENTRY_BYTES)
+        data = read(self.layout.data_at(start), stop - start)
+        if _packed(self.layout.entries(first, data)) != stored:
+            return None
+        return data if (start, stop) == (offset, end) else data[offset - start : end - start]
 
     def damaged(self, first: int, last: int) -> list[int]:
         return [index for span in self.stretches(first, last) for index in self._load(*span)[1]]
@@ -234,7 +255,7 @@ class Slot:
             raise
 
     def _write_entries(self, first: int, entries: Sequence[int]) -> None:
-        self.file.write(self.layout.entry_at(first), struct.pack(f"<{len(entries)}Q", *entries))
+        self.file.write(self.layout.entry_at(first), _packed(entries))
 
     # Cutting and settling, neither of which needs free space for bytes that were answered for
 

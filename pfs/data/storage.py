@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 from twisted.internet.defer import Deferred, ensureDeferred
 
 from pfs.core.errors import PFSError
-from pfs.core.limits import KIB
+from pfs.core.limits import KIB, MIB
 from pfs.core.ranges import RangeSet
 from pfs.data.deletions import Deletions
-from pfs.data.disk import Disk
+from pfs.data.disk import Buffer, Disk
 from pfs.data.files import list_bucket
 from pfs.data.layout import Extent
 from pfs.data.records import BUCKETS, SlotKey
@@ -30,6 +30,7 @@ from pfs.wire.orders import Chores, FoundSlot, Pull, SlotPage, SlotState, Verdic
 T = TypeVar("T")
 
 _PAGE_SLOTS = 10_000
+_LONGEST_CACHED_READ = MIB
 _DAMAGED_RANGES = 64 * KIB
 
 
@@ -89,6 +90,13 @@ class Storage:
         await gather(cancellable(shard.run(lambda: None, 0)) for shard in self._shards)
 
     # Data requests
+
+    def read_cached(self, ref: SlotRef, offset: int, length: int) -> Buffer | None:
+        """Spares bytes in the page cache two changes of thread. None: call `read`."""
+        shard = self._shard(ref.file)
+        if length > _LONGEST_CACHED_READ or not shard.idle or key_of(ref) in self._last_in_line:
+            return None
+        return shard.store.read_cached(ref, offset, length)
 
     def read(self, ref: SlotRef, offset: int, length: int, guard: Guard) -> Deferred[list[bytes]]:
         def work() -> list[bytes]:

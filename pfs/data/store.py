@@ -1,4 +1,4 @@
-"""What can be done to the slots of one shard. Every call blocks, and all run on one thread."""
+"""What can be done to the slots of one shard. Calls block, and run one at a time."""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from pfs.core.errors import Behind, Damaged, Missing, Outdated
 from pfs.core.ranges import INFINITY, Range, RangeSet
 from pfs.data.dirty import Dirty, Ticket
-from pfs.data.disk import Disk
+from pfs.data.disk import Buffer, Disk
 from pfs.data.files import SlotFiles
 from pfs.data.journal import Journal
 from pfs.data.layout import Extent
@@ -79,6 +79,18 @@ class Store:
         except Damaged:
             self._suspect(slot.key)
             raise
+
+    def read_cached(self, ref: SlotRef, offset: int, length: int) -> Buffer | None:
+        """Never blocks, so an idle shard lends it to the reactor's thread. None: call `read`."""
+        key = key_of(ref)
+        try:
+            slot = self.files.find_open(key) if self.journal.is_sound(key) else None
+            if slot is None:
+                return None
+            _check_current(ref, slot.header)
+            return slot.read_cached(offset, length)
+        except OSError:
+            return None
 
     def read_stretch(self, ref: SlotRef, offset: int) -> Stretch:
         """The next bytes that may be other than a hole. None are left if it is empty."""
@@ -332,14 +344,8 @@ class Store:
 
     def _checked(self, ref: SlotRef) -> Slot | None:
         slot = self._find(key_of(ref))
-        if slot is None:
-            return None
-        header = slot.header
-        if ref.epoch < header.floor:
-            raise Outdated(f"{slot.key} was prepared with epoch {header.floor}, after {ref.epoch}")
-        if ref.generation != header.generation:
-            kind = Outdated if ref.generation < header.generation else Behind
-            raise kind(f"{slot.key} has generation {header.generation}, not {ref.generation}")
+        if slot is not None:
+            _check_current(ref, slot.header)
         return slot
 
     def _existing(self, ref: SlotRef) -> Slot:
@@ -355,6 +361,14 @@ class Store:
         with suppress(OSError):
             self.journal.sync([key])
             self.journal.marks.commit()
+
+
+def _check_current(ref: SlotRef, header: Header) -> None:
+    if ref.epoch < header.floor:
+        raise Outdated(f"{header.key} was prepared with epoch {header.floor}, after {ref.epoch}")
+    if ref.generation != header.generation:
+        kind = Outdated if ref.generation < header.generation else Behind
+        raise kind(f"{header.key} has generation {header.generation}, not {ref.generation}")
 
 
 def _missing(key: SlotKey) -> Missing:

@@ -44,6 +44,7 @@ def client_handlers(server: MetaServer) -> dict[type, Handler]:
         names.SetAttributes: by_name.set_attributes,
         names.SetXattr: by_name.set_xattr,
         files.Open: by_file.open,
+        files.OpenAhead: by_file.open_ahead,
         files.Acquire: by_file.acquire,
         files.CheckVersion: by_file.check_version,
         files.Commit: by_file.commit,

@@ -11,6 +11,7 @@ from pfs.core.inode import Inode
 from pfs.core.locks import Lock
 from pfs.core.recipe import CopyState, Recipe
 from pfs.meta import content, tree
+from pfs.meta.active_file import FileHandle
 from pfs.meta.changes import Changes
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
@@ -88,6 +89,30 @@ class FileRequests:
         file = files.handle(caller, changed.file).file
         grant = file.grant(caller, write, file.tokens.grant_if_free(session.id, write))
         return Changed(changed.file, changed.inodes, grant)
+
+    async def open_ahead(
+        self, caller: Attachment, request: requests.OpenAhead
+    ) -> tuple[Grant, ...]:
+        session, files = caller.session, self._files
+        opened: list[FileHandle] = []
+
+        def find(tx: Transaction) -> list[Inode]:
+            found = filter(None, map(tx.find, dict.fromkeys(request.files)))
+            return [it for it in found if it.is_file and it.links and not it.fault]
+
+        def attach(_: Transaction, inodes: list[Inode]) -> None:
+            for inode in inodes if caller.peer.failure is None and not session.ending else ():
+                file = files.active.get(inode.id)
+                if inode.size <= request.largest and not (file and file.shared_with_writers(0)):
+                    opened.append(files.add_handle(session, inode))
+
+        await self._ledger.read(find, caller, attach)
+        caller.check()
+        # A release that was sent before these grants may have come meanwhile.
+        kept = [it.file for it in opened if session.handles.get(it.file.id) is it]
+        return tuple(
+            it.grant(caller, False, it.tokens.grant_if_free(session.id, False)) for it in kept
+        )
 
     async def acquire(self, caller: Attachment, request: requests.Acquire) -> Grant:
         handle = self._files.handle(caller, request.file)

@@ -207,6 +207,12 @@ class SimDisk:
         self.fuse.burn()
         return self._read(self._handles[handle], offset, length)
 
+    def read_cached(self, handle, offset, length):
+        data = self._read(self._handles[handle], offset, length)
+        if len(data) < length or self._random.random() < 0.3:
+            raise BlockingIOError
+        return data
+
     def write(self, handle, offset, data):
         self.fuse.burn()
         file, data = self._handles[handle], bytes(data)

@@ -84,6 +84,15 @@ class Open(Request[Changed]):
 
 @METADATA.request(READERS)
 @frozen
+class OpenAhead(Request[tuple[Grant, ...]]):
+    """Open for reading those that are regular, have no writer and at most `largest` bytes."""
+
+    files: Annotated[tuple[Natural, ...], Meta(max_length=limits.FILES_AHEAD)]
+    largest: Natural
+
+
+@METADATA.request(READERS)
+@frozen
 class Acquire(Request[Grant]):
     file: Natural
     write: bool

@@ -178,6 +178,12 @@ class FaultyDisk:
     def read(self, handle, offset, length):
         return self.handles[handle][1].cached.read(offset, length)
 
+    def read_cached(self, handle, offset, length):
+        data = self.read(handle, offset, length)
+        if len(data) < length:
+            raise BlockingIOError
+        return data
+
     def write(self, handle, offset, data):
         path, file = self.handles[handle]
         self.before("write", path)
