@@ -70,7 +70,7 @@ class Namespace:
     # Reading
 
     async def lookup(self, directory: int, name: bytes) -> Entry | None:
-        node = await self._known(directory)
+        node = self._cached(directory) or await self._known(directory)
         self._latest_directory = directory
         if node is not None and name in node.entries:
             return node.entries[name]
@@ -121,11 +121,12 @@ class Namespace:
 
     async def stat(self, file: int) -> Inode:
         backoff = None
-        while True:
+        while (inode := self.covered(file)) is None:
             with suppress(errors.Behind):
                 return await self.stat_if_settled(file)
             backoff = backoff or Backoff(self._link.runtime, self._link.lease / 10)
             await backoff.pause()
+        return inode
 
     async def stat_if_settled(self, file: int) -> Inode:
         """`Behind` if the file must be settled first, and that waits for this client's token."""

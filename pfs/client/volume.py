@@ -240,9 +240,8 @@ class Volume(Protocol):
 def timed(volume: Volume, work: Work[T], seconds: float | None = None) -> Deferred[T]:
     """Bound `work` by `seconds` or the configured timeout. The error names what it waited for."""
     limit = volume.settings.timeout if seconds is None else seconds
-    return within(
-        volume.runtime,
-        limit,
-        work,
-        lambda: TimedOut(f"gave up after {limit:g} s: {volume.trouble()}"),
-    )
+    return within(volume.runtime, limit, work, lambda: timed_out(volume, limit))
+
+
+def timed_out(volume: Volume, seconds: float) -> TimedOut:
+    return TimedOut(f"gave up after {seconds:g} s: {volume.trouble()}")

@@ -10,6 +10,7 @@
 """
 
 import math
+from operator import attrgetter
 
 from attrs import define
 
@@ -24,15 +25,16 @@ from pfs.mount.pages import Dropper, Pages
 _LONGEST_PROMISE_SECONDS = 0.999
 _MARGIN_SECONDS = 0.05
 _FIRST_RETRY_SECONDS = 0.0005
+_ESSENCE = attrgetter("size", "mode", "uid", "gid")
+"""The attributes that the kernel acts on."""
 
 
 @define(eq=False)
 class Node:
     lookups: int = 0
+    told: Inode | None = None
     attributes: bytes = b""
-    """As last told."""
-    essence: tuple[int, int, int, int] | None = None
-    """Those of them that the kernel acts on: size, mode, owner and group."""
+    """Those of `told`, as the kernel got them."""
     least_size: int = 0
     """The kernel surely takes the file to be this long."""
     pages: Pages | None = None
@@ -87,9 +89,10 @@ class KernelCache:
         return kernel.ATTR_OUT.pack(self._tell(node, inode, may_promise)) + node.attributes
 
     def _tell(self, node: Node, inode: Inode, may_promise: bool) -> int:
-        essence = inode.size, inode.mode, inode.uid, inode.gid
-        repeated = essence == node.essence
-        node.essence, node.attributes = essence, kernel.pack_attributes(inode)
+        repeated = inode is node.told
+        if not repeated:
+            repeated = node.told is not None and _ESSENCE(inode) == _ESSENCE(node.told)
+            node.told, node.attributes = inode, kernel.pack_attributes(inode)
         if inode.size < node.least_size:
             node.least_size = inode.size
         if not (may_promise and repeated) or (node.pages is not None and node.pages.stale):

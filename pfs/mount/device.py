@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,10 @@ from pfs.mount import kernel
 from pfs.mount.kernel import IN_HEADER, OUT_HEADER
 
 _REQUESTS_A_TURN = 64
+_LINGER_SECONDS = 0.00015
+_LINGERING_TURN_SECONDS = 0.002
+_DISPLACED_SECONDS = 0.001
+_CROWDED_SECONDS = 0.1
 _WRITE = int(kernel.Opcode.WRITE)
 _WRITE_DATA_AT = IN_HEADER.size + kernel.TRANSFER_IN.size
 _ENDED = (errno.ENODEV, errno.ECONNABORTED)
@@ -39,12 +44,15 @@ class Request:
 @implementer(IReadDescriptor)
 class Device:
     received: Callable[[Request], None]
+    is_idle: Callable[[], bool]
+    """Whether every request has been answered."""
 
     def __init__(self, reactor: Any, descriptor: int, ended: Callable[[], object]) -> None:
         self._reactor = reactor
         self._descriptor = descriptor
         self._ended = ended
         self._buffer = memoryview(bytearray(kernel.REQUEST_BYTES + 4096))
+        self._crowded_until = 0.0
 
     def start(self) -> None:
         os.set_blocking(self._descriptor, False)
@@ -66,12 +74,11 @@ class Device:
         self._ended()
 
     def doRead(self) -> Any:
-        buffer = self._buffer
+        buffer, linger_until = self._buffer, time.monotonic() + _LINGERING_TURN_SECONDS
         for _ in range(_REQUESTS_A_TURN):
             try:
-                os.readv(self._descriptor, (buffer,))
-            except BlockingIOError:
-                break
+                if not self._read(linger_until):
+                    break
             except OSError as error:
                 if error.errno in _ENDED:
                     return error
@@ -83,6 +90,24 @@ class Device:
             body = buffer[IN_HEADER.size : length].tobytes()
             self.received(Request(opcode, unique, file, uid, gid, thread, body, data))
         return None
+
+    def _read(self, linger_until: float) -> bool:
+        """A program that has just been answered asks again before this could sleep and wake."""
+        give_up = None
+        while True:
+            try:
+                os.readv(self._descriptor, (self._buffer,))
+            except BlockingIOError:
+                now = time.monotonic()
+                give_up = give_up or min(now + _LINGER_SECONDS, linger_until)
+                if now >= give_up or now < self._crowded_until or not self.is_idle():
+                    return False
+                os.sched_yield()
+                if time.monotonic() - now > _DISPLACED_SECONDS:
+                    # Where others want the processor, a sleeper gets it back sooner.
+                    self._crowded_until = now + _CROWDED_SECONDS
+            else:
+                return True
 
     def reply(self, unique: int, body: bytes) -> None:
         self._send(0, unique, body)

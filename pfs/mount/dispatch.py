@@ -7,21 +7,21 @@ A coroutine ends at the configured timeout, unless it waits for a lock or times 
 import errno
 import signal
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
-from attrs import define
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import CancelledError
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from pfs.client.volume import Volume, timed
+from pfs.client.volume import Volume, timed_out
 from pfs.core.errors import PFSError
 from pfs.core.names import printable
 from pfs.mount import kernel
 from pfs.mount.device import Device, Request
 from pfs.mount.kernel import Opcode
 from pfs.runtime.interface import Timer
-from pfs.runtime.task import Running
+from pfs.runtime.task import Task
 from pfs.runtime.waiting import cancel_timer
 
 Answer = bytes | Coroutine[Any, Any, bytes]
@@ -36,11 +36,15 @@ _EXPLAINED = (errno.EIO, errno.ENOSPC, errno.ENETDOWN, errno.ENOLCK)
 _log = Logger()
 
 
-@define
-class _Waiting:
-    request: Request
-    work: Deferred[bytes]
-    signal_check: Timer | None = None
+class _Waiting(Task):
+    __slots__ = ("deadline", "request", "signal_check", "timed_out")
+
+    def __init__(self, request: Request) -> None:
+        super().__init__()
+        self.request = request
+        self.deadline: Timer | None = None
+        self.timed_out: PFSError | None = None
+        self.signal_check: Timer | None = None
 
 
 def is_being_ended(thread: int) -> bool:
@@ -71,33 +75,45 @@ class Dispatcher:
         try:
             answer = handler(request)
         except Exception:
-            self._finish(Failure(), request)
+            self._device.refuse(request.unique, self._error_number(Failure(), request))
             return
         if isinstance(answer, bytes):
             self._device.reply(request.unique, answer)
             self._replied()
         elif answer is not None:
-            patient = request.opcode in _PATIENT
-            work = Running(answer) if patient else timed(self._volume, answer)
-            self._waiting[request.unique] = _Waiting(request, work)
-            work.addBoth(self._finish, request)
+            waiting = self._waiting[request.unique] = _Waiting(request)
+            waiting.start(answer, self._finish)
+            if request.unique in self._waiting and request.opcode not in _PATIENT:
+                volume = self._volume
+                expire = partial(self._expire, waiting)
+                waiting.deadline = volume.runtime.call_later(volume.settings.timeout, expire)
+
+    def is_idle(self) -> bool:
+        return not self._waiting
 
     def stop(self) -> None:
         """Fail every request from now on, but those that write a mapping's pages back."""
         self._stopping = True
         for waiting in list(self._waiting.values()):
             if not _is_write_back(waiting.request):
-                waiting.work.cancel()
+                waiting.cancel()
 
-    def _finish(self, outcome: bytes | Failure, request: Request) -> None:
-        waiting = self._waiting.pop(request.unique, None)
-        if waiting is not None:
-            cancel_timer(waiting.signal_check)
+    def _expire(self, waiting: _Waiting) -> None:
+        waiting.timed_out = timed_out(self._volume, self._volume.settings.timeout)
+        waiting.cancel()
+
+    def _finish(self, outcome: bytes | Failure, waiting: _Waiting) -> None:
+        request = waiting.request
+        del self._waiting[request.unique]
         if isinstance(outcome, Failure):
+            if waiting.timed_out and outcome.check(CancelledError):
+                outcome = Failure(waiting.timed_out)
             self._device.refuse(request.unique, self._error_number(outcome, request))
         else:
             self._device.reply(request.unique, outcome)
             self._replied()
+        cancel_timer(waiting.deadline)
+        cancel_timer(waiting.signal_check)
 
     def _error_number(self, failure: Failure, request: Request) -> int:
         error = failure.value
@@ -120,14 +136,14 @@ class Dispatcher:
         if waiting is None:
             return
         if waiting.request.opcode == Opcode.SETLKW:
-            waiting.work.cancel()
+            waiting.cancel()
         elif waiting.signal_check is None:
             self._check_signals_later(waiting)
 
     def _check_signals_later(self, waiting: _Waiting) -> None:
         def check() -> None:
             if is_being_ended(waiting.request.thread):
-                waiting.work.cancel()
+                waiting.cancel()
             else:
                 self._check_signals_later(waiting)
 

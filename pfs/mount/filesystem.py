@@ -61,6 +61,7 @@ class FileSystem:
     def start(self) -> None:
         self._volume.observers.append(self._cache)
         self._device.received = self._dispatcher.received
+        self._device.is_idle = self._dispatcher.is_idle
         self._device.start()
 
     async def stop(self) -> None:
