@@ -261,8 +261,9 @@ def record_conflict(tx: Transaction, file: int, note: ConflictNote) -> None:
     tx.tables.execute(
         "INSERT INTO conflicts VALUES (?, ?, ?, ?, ?, ?)",
         file,
-        note.original,
-        to_bytes(note.client),
+        # A refusal would keep the client offline for good. The path's end has the name.
+        note.original[-limits.PATH_BYTES :],
+        to_bytes(note.client)[: limits.NAME_BYTES],
         int(note.partial),
         tx.now_ns,
         note.key.encode(),

@@ -104,7 +104,8 @@ class StoreQueue:
 
     def _run(self, batch: list[Job], now_ns: int) -> Outcomes:
         try:
-            outcomes = [self._run_one(job, now_ns) for job in batch]
+            full = any(job.grows for job in batch) and not self._tables.database.has_room()
+            outcomes = [self._run_one(job, now_ns, full) for job in batch]
             self._tables.commit()
         except StoreFailed:
             with suppress(StoreFailed):
@@ -118,10 +119,10 @@ class StoreQueue:
             return [outcome for job in batch for outcome in self._run([job], now_ns)]
         return outcomes
 
-    def _run_one(self, job: Job, now_ns: int) -> tuple[Transaction, Any]:
+    def _run_one(self, job: Job, now_ns: int, full: bool = False) -> tuple[Transaction, Any]:
         transaction, writes = Transaction(self._tables, now_ns), self._tables.writes
         try:
-            if job.grows and not self._tables.database.has_room():
+            if job.grows and full:
                 raise NoSpace(DISK_FULL)
             return transaction, job.work(transaction)
         except PFSError as error:

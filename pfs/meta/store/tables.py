@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Sequence
 
+from pfs.core.errors import PFSError
 from pfs.core.inode import ROOT, Entry, Inode
 from pfs.meta.store.codec import decode_inode, encode_inode
 from pfs.meta.store.database import Database, Row
@@ -98,7 +99,11 @@ class Tables:
     # Inodes
 
     def inode(self, file: int) -> Inode | None:
-        inode = self._unsaved.get(file) or self._inodes.get(file)
+        inode = self._inodes.get(file)
+        if inode is not None:
+            self._inodes.move_to_end(file)
+            return inode
+        inode = self._unsaved.get(file)
         if inode is None:
             for (body,) in self.query("SELECT body FROM inodes WHERE id = ?", file):
                 inode = decode_inode(body)
@@ -187,13 +192,16 @@ class Tables:
 
     def path(self, directory: int, name: bytes) -> bytes:
         if directory not in self._paths:
-            names, at = [], directory
+            names: dict[int, bytes] = {}
+            at = directory
             while at != ROOT:
-                at, part = self.names_of(at)[0]
-                names.append(b"/" + part)
+                places = self.names_of(at)
+                if not places or at in names:
+                    raise PFSError(f"no path leads to directory {directory}; run `pfs fsck`")
+                names[at], at = b"/" + places[0][1], places[0][0]
             if len(self._paths) >= _CACHED_PATHS:
                 self._paths.clear()
-            self._paths[directory] = b"".join(reversed(names))
+            self._paths[directory] = b"".join(reversed(names.values()))
         return self._paths[directory] + b"/" + name
 
     def directory_moved(self) -> None:
