@@ -69,6 +69,9 @@ class DataChannels:
             return False
         return self._runtime.now() - channel.failed_at < self._link.lease
 
+    def calls_in_flight(self) -> int:
+        return sum(channel.calls for channel in self._channels.values())
+
     def trouble(self) -> list[str]:
         failing = [
             channel.failure.message

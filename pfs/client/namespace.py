@@ -94,10 +94,10 @@ class Namespace:
         self.cache.set_entry(directory, since, name, entry)
         return entry
 
-    def latest_entries(self) -> Collection[Entry | None]:
-        """What is cached of the directory that was last looked in. It is only good for guesses."""
+    def latest_directory(self) -> tuple[int, Collection[Entry | None]]:
+        """The one that was last looked in, and its cached names. They are only good for guesses."""
         node = self.cache.get(self._latest_directory)
-        return node.entries.values() if node else ()
+        return self._latest_directory, node.entries.values() if node else ()
 
     async def _look_ahead(self, directory: int, node: Node) -> None:
         """Whoever looks up many names in a directory that nobody else changes will want more."""

@@ -49,6 +49,10 @@ class Reader:
         self._read_ahead_at = 0
         self._dropped_to = 0
 
+    @property
+    def has_read(self) -> bool:
+        return self._next_offset > 0
+
     def overtake(self, start: int, end: int) -> None:
         for fetch in self.fetches:
             fetch.fresh.remove(start, end)

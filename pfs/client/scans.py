@@ -1,19 +1,18 @@
 """Guesses which files a program will open next, as it works through a directory. No I/O.
 
 Programs go by name, as listings do, or in the order in which the files were made, as numbered
-names do. Any other order gets no guesses, so it costs nothing.
+names do. Any other order gets no guesses.
 """
 
 import stat
 from collections.abc import Callable, Collection
 
-from pfs.core import limits
 from pfs.core.inode import Entry
 
 _LEAST_RUN = 8
 _NEAR = 4
 """How many places a step may go, since programs skip files and threads overtake each other."""
-_ENTRIES_SORTED_AN_OPEN = 256
+_ENTRIES_SORTED_AN_OPEN = 32
 
 
 class _Order:
@@ -24,13 +23,13 @@ class _Order:
         self._run = 0
         self._guessed_to = 0
 
-    def opened(self, file: int) -> list[int]:
+    def opened(self, file: int, most: int) -> list[int]:
         place = self.places[file]
         step, self._latest = place - self._latest, place
         if abs(step) > _NEAR:
             self._run = self._guessed_to = 0
         self._run = max(0, self._run + (step > 0) - (step < 0))
-        window, first = min(4 * self._run, limits.FILES_AHEAD), max(self._guessed_to, place + 1)
+        window, first = min(4 * self._run, most), max(self._guessed_to, place + 1)
         if self._run < _LEAST_RUN or first - place > window // 2:
             return []
         self._guessed_to = place + 1 + window
@@ -38,19 +37,23 @@ class _Order:
 
 
 class Scans:
-    """`latest_entries` gives what is known of the directory that was last looked in."""
+    """`latest` gives the directory that was last looked in, and what is known of its names."""
 
-    def __init__(self, latest_entries: Callable[[], Collection[Entry | None]]) -> None:
-        self._latest_entries = latest_entries
+    def __init__(self, latest: Callable[[], tuple[int, Collection[Entry | None]]]) -> None:
+        self._latest = latest
+        self._directory = 0
         self._by_name = self._by_age = _Order([])
         self._strangers = 0
+        """Opens in a row in one directory, of files that are in neither order."""
 
-    def opened(self, file: int) -> list[int]:
-        """The files that are now worth opening ahead."""
+    def opened(self, file: int, most: int) -> list[int]:
+        """The files that are now worth opening, up to `most` places ahead."""
         if file in self._by_name.places:
-            return self._by_name.opened(file) + self._by_age.opened(file)
-        self._strangers += 1
-        entries = self._latest_entries()
+            self._strangers = 0
+            return self._by_name.opened(file, most) + self._by_age.opened(file, most)
+        directory, entries = self._latest()
+        self._strangers = self._strangers + 1 if directory == self._directory else 1
+        self._directory = directory
         if self._strangers >= _LEAST_RUN + len(entries) // _ENTRIES_SORTED_AN_OPEN:
             named = sorted((it.name, it.file) for it in entries if it and it.kind == stat.S_IFREG)
             files = [file for _, file in named]

@@ -58,12 +58,14 @@ class SlotFiles:
         return self._keep(_Open(Slot(file, header), status.inode, status.allocated_bytes))
 
     def find_open(self, key: SlotKey) -> Slot | None:
-        """The kernel keeps an open file's name and inode in memory, so this needs no disk."""
+        """Believe what it holds only if it `has_its_name`."""
         known = self._open.get(key)
-        if known is None or known.inode != self._disk.status(key.path).inode:
-            return None
+        return known.slot if known else None
+
+    def has_its_name(self, key: SlotKey) -> bool:
+        """Of an open slot, whose name and inode a local file system keeps in memory."""
         self._open.move_to_end(key)
-        return known.slot
+        return self._open[key].inode == self._disk.status(key.path).inode
 
     def adopt(self, header: Header) -> Slot:
         """Open the slot's file, or make it, without reading or writing its header."""

@@ -88,7 +88,9 @@ class Store:
             if slot is None:
                 return None
             _check_current(ref, slot.header)
-            return slot.read_cached(offset, length)
+            # First, since a file system on which the name could block refuses this.
+            data = slot.read_cached(offset, length)
+            return data if data is not None and self.files.has_its_name(key) else None
         except OSError:
             return None
 

@@ -11,7 +11,6 @@ from pfs.core.inode import Inode
 from pfs.core.locks import Lock
 from pfs.core.recipe import CopyState, Recipe
 from pfs.meta import content, tree
-from pfs.meta.active_file import FileHandle
 from pfs.meta.changes import Changes
 from pfs.meta.files import Files
 from pfs.meta.ledger import Ledger
@@ -94,25 +93,24 @@ class FileRequests:
         self, caller: Attachment, request: requests.OpenAhead
     ) -> tuple[Grant, ...]:
         session, files = caller.session, self._files
-        opened: list[FileHandle] = []
+        grants: list[Grant] = []
 
         def find(tx: Transaction) -> list[Inode]:
-            found = filter(None, map(tx.find, dict.fromkeys(request.files)))
+            # Unseen, so that a recall on one file holds up no other: `attach` leaves that one out.
+            found = filter(None, map(tx.tables.inode, dict.fromkeys(request.files)))
             return [it for it in found if it.is_file and it.links and not it.fault]
 
         def attach(_: Transaction, inodes: list[Inode]) -> None:
             for inode in inodes if caller.peer.failure is None and not session.ending else ():
                 file = files.active.get(inode.id)
-                if inode.size <= request.largest and not (file and file.shared_with_writers(0)):
-                    opened.append(files.add_handle(session, inode))
+                quiet = not (file and file.shared_with_writers(0))
+                if quiet and inode.size <= request.largest and self._ledger.is_published(inode.id):
+                    file = files.add_handle(session, inode).file
+                    ranges = file.tokens.grant_if_free(session.id, write=False)
+                    grants.append(file.grant(caller, False, ranges))
 
         await self._ledger.read(find, caller, attach)
-        caller.check()
-        # A release that was sent before these grants may have come meanwhile.
-        kept = [it.file for it in opened if session.handles.get(it.file.id) is it]
-        return tuple(
-            it.grant(caller, False, it.tokens.grant_if_free(session.id, False)) for it in kept
-        )
+        return tuple(grants)
 
     async def acquire(self, caller: Attachment, request: requests.Acquire) -> Grant:
         handle = self._files.handle(caller, request.file)

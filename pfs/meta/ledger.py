@@ -139,6 +139,10 @@ class Ledger:
         done = self._finisher(answer, caller, suspended, then, False)
         self._queue.submit(Job(work, done, can_wait=can_wait))
 
+    def is_published(self, file: int) -> bool:
+        """In the store's order: whether an answer that tells of the file could leave at once."""
+        return file not in self._pending
+
     async def all_published(self) -> None:
         await self._after(list(self._pending.values()))
 

@@ -2,7 +2,6 @@
 
 Writers are asked at different moments, so the largest answer need not be a size that the file
 ever had. But sizes only grow: if a second round gives the same one, the file had it in between.
-One round is enough if at most one writer's tokens reach past the end.
 """
 
 from attrs import evolve
@@ -41,7 +40,6 @@ class Sizes:
                     await file.changed.wait()
                 continue
             writers, reported = file.tokens.writers(), file.size
-            growers = len(file.tokens.writers(reported))
             try:
                 sizes = await gather(self._ask(file, writer) for writer in writers)
             except SessionEnded:
@@ -53,7 +51,7 @@ class Sizes:
                 # Otherwise it is left out: a later report may show only half of a large write.
                 reported = file.size
             size = max([reported, *(cached.size for cached in sizes)])
-            undisturbed = growers <= 1 and file.tokens.turnover == turnover
+            undisturbed = len(writers) <= 1 and file.tokens.turnover == turnover
             if undisturbed or earlier == (size, inode.time_generation):
                 return _with_writers(described, file, size, sizes)
             earlier = size, inode.time_generation

@@ -62,13 +62,8 @@ class FileTokens:
         """Rises whenever the write tokens change hands."""
         self._revoked_at: deque[float] | None = None
 
-    def writers(self, start: int = 0) -> list[int]:
-        """The clients that may write anywhere from `start` on."""
-        return [
-            holder
-            for holder, holding in self.holdings.items()
-            if holder > SERVER and holding.writable.overlaps(start, INFINITY)
-        ]
+    def writers(self) -> list[int]:
+        return [it for it, holding in self.holdings.items() if it > SERVER and holding.writable]
 
     def holds_whole(self, holder: int) -> bool:
         return holder in self.holdings and self.holdings[holder].readable.covers(0, INFINITY)

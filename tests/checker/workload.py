@@ -8,6 +8,8 @@ from io import BytesIO
 from attrs import frozen
 from twisted.internet.defer import CancelledError, ensureDeferred
 
+from pfs.client.paths import resolve
+from pfs.client.volume import timed
 from pfs.core.errors import PFSError, TimedOut, WouldBlock
 from pfs.core.locks import Lock, LockKind
 from pfs.runtime.waiting import cancel_timer, gather, sleep
@@ -39,6 +41,7 @@ class Mix:
 WEIGHTS = {
     **{"read": 8, "write": 8, "append": 3, "truncate": 2, "size": 3, "fsync": 2, "reopen": 2},
     **{"burst": 2, "names": 4, "lock": 1, "unlinked": 0.5, "scan": 2, "fetch": 2.5, "touch": 1},
+    **{"update": 2, "ahead": 3},
 }
 
 
@@ -63,7 +66,7 @@ class Workload:
         for kind in random.choices(list(mix.weights), list(mix.weights.values()), k=steps):
             if random.random() < 0.4:
                 await sleep(self._runtime, mix.pause * random.random() ** 4)
-            if kind in ("names", "lock", "unlinked"):
+            if kind in ("names", "lock", "unlinked", "ahead"):
                 await getattr(self, f"_{kind}")()
                 continue
             path = random.choice(mix.files)
@@ -133,6 +136,13 @@ class Workload:
                 for self._offset in range(offset, offset + 600, 200):
                     await self.read(opened, self._offset, 200)
                 await self._use(opened, "write")
+            case "update":
+                for _ in range(3):
+                    await self.read(opened, 0, 64)
+                    if tag := next(self._tags, None):
+                        offset, length = self._random.randrange(64), 8
+                        await self._record("write", (offset, length, tag), write, (), opened.key)
+                    await sleep(self._runtime, self._mix.pause * self._random.random() ** 4)
             case "write":
                 await self._record(kind, (offset, length, tag), write, (), opened.key)
             case "append":
@@ -171,6 +181,19 @@ class Workload:
             await self._use(opened, "write")
             await self.read(opened, 0, 4 * self._mix.span)
             await self.close(opened)
+
+    async def _ahead(self):
+        """What a scan of a directory sets off, on files that the others are using."""
+        volume, files = self._client._volume, []
+        for path in (*self._mix.files, *_NAMES):
+            with suppress(PFSError, CancelledError):
+                files.append((await timed(volume, resolve(volume, path.encode()))).file)
+        table = volume._table
+        for closed in list(table._closed.values()):
+            table.release(closed)
+        await sleep(self._runtime, 0.12 * self._random.random())  # The release leaves at 0.1 s.
+        table.ahead._is_worth_fetching = lambda: True
+        table.ahead.open(files)
 
     async def _lock(self):
         opened = await self.open(LOCKED)

@@ -6,8 +6,9 @@ from pfs.client.cached_file import CachedFile
 from pfs.core.inode import ROOT
 from pfs.core.ranges import INFINITY
 from pfs.wire.callback import GivenUp
+from pfs.wire.metadata.feed import RecordConflict
 from pfs.wire.metadata.files import Report
-from pfs.wire.metadata.names import Make, Once, Ownership
+from pfs.wire.metadata.names import ConflictNote, Make, Once, Ownership
 from tests.protocol.sharing import SharingTestCase
 
 TOO_LARGE = Report(1, INFINITY, (), 0, 0, 1)
@@ -54,3 +55,11 @@ class FaultyClientTests(SharingTestCase):
     def test_a_report_from_a_client_that_only_reads_changes_nothing(self):
         self.answer_revokes_with(GivenUp((0, INFINITY), False, evolve(TOO_LARGE, size=99)))
         self.overwrite()
+
+    def test_a_conflict_note_of_any_length_is_kept_within_bounds(self):
+        self.begin()
+        note = ConflictNote(b"/deep" * 10_000 + b"/name", "c" * 10_000, partial=False)
+        self.sim.ask(RecordConflict(self.file_id, note))
+        [conflict] = self.do(self.a.conflicts())
+        self.assertEqual((len(conflict.original), len(conflict.client)), (4096, 255))
+        self.assertTrue(conflict.original.endswith("/deep/name"))

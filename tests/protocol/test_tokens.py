@@ -57,6 +57,39 @@ class TokenTests(SharingTestCase):
         self.assertEqual(self.do(reader.pread(10, 0)), (b"." * 10, True))
         self.assertEqual(self.do(reader.pread(1, 1500)), (b"x", False))
 
+    def revokes_for_turns(self, files, turns, writes=True):
+        before = self.a.stats().revokes + self.b.stats().revokes
+        for turn in range(turns):
+            [count] = self.read(files[turn % 2], 1)
+            if writes:
+                self.do(files[turn % 2].pwrite(bytes([count + 1]), 0))
+        return self.a.stats().revokes + self.b.stats().revokes - before
+
+    def test_clients_that_take_turns_to_update_bytes_move_the_token_once_a_turn(self):
+        self.begin(b"\0")
+        files = self.open(self.a), self.open(self.b)
+        self.assertGreater(self.revokes_for_turns(files, 10), 10)
+        self.assertEqual(self.revokes_for_turns(files, 20), 20)
+        self.assertEqual(self.read(files[0]), bytes([30]))
+
+    def test_clients_that_stop_updating_share_the_bytes_again(self):
+        self.begin(b"\0")
+        files = self.open(self.a), self.open(self.b)
+        self.revokes_for_turns(files, 20)
+        self.assertEqual(self.revokes_for_turns(files, 20, writes=False), 3)
+
+    def test_a_read_outlives_the_writable_handle_that_it_asked_a_write_token_for(self):
+        self.begin(b"\0")
+        files = self.open(self.a), self.open(self.b)
+        reader = self.open(self.a, "r")
+        self.revokes_for_turns(files, 20)
+        self.sim.pause("b")
+        reading = self.still_waiting(reader.pread(1, 0), 0.1)
+        closing = self.still_waiting(files[0].close(), 0.1)
+        self.sim.resume("b")
+        self.do(closing)
+        self.assertEqual(self.do(reading).data, bytes([20]))
+
     def test_only_dirty_bytes_are_written_back(self):
         self.begin(b"." * 512)
         one, other = self.open(self.a), self.open(self.b)

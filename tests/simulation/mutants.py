@@ -1,5 +1,6 @@
 """The product with one safeguard broken, to show that the schedules would notice."""
 
+from contextlib import ExitStack
 from unittest.mock import patch
 
 from attrs import evolve
@@ -10,10 +11,13 @@ from pfs.client.name_cache import NameCache
 from pfs.client.reading import Reader
 from pfs.client.state import FileState
 from pfs.client.writeback import WriteBack
+from pfs.core.ranges import INFINITY
 from pfs.data.access import Access
 from pfs.data.storage import Storage
 from pfs.data.store import Store, key_of
+from pfs.meta.active_file import ActiveFile
 from pfs.meta.changes import Changes
+from pfs.meta.file_requests import FileRequests
 from pfs.meta.server import MetaServer
 
 
@@ -76,6 +80,19 @@ def trusting_a_cache_without_a_lease():
 
 def repeating_a_request():
     return patch.object(Changes, "earlier_answer", lambda *_: succeed(None))
+
+
+def opening_ahead_without_a_token():
+    async def open_ahead(real, *arguments):
+        return tuple(evolve(it, ranges=((0, INFINITY),)) for it in await real(*arguments))
+
+    def alone(real, file, session):
+        return bool(session) and real(file, session)
+
+    stack = ExitStack()
+    stack.enter_context(_around(FileRequests, "open_ahead", open_ahead))
+    stack.enter_context(_around(ActiveFile, "shared_with_writers", alone))
+    return stack
 
 
 def no_sync():

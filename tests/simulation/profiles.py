@@ -32,6 +32,11 @@ class Profile:
 SINGLE = {
     "calm": Profile(),
     "crowded": Profile(focus=("read", "write", "scan", "burst")),
+    "updates": Profile(("reset_connection", "pause_client"), focus=("update",)),
+    "ahead": Profile(
+        ("reset_connection", "crash_leader", "evict"),
+        focus=("ahead", "write", "fetch", "reopen", "names"),
+    ),
     "truncates": Profile(("reset_connection",), focus=("read", "write", "truncate")),
     "names": Profile(("reset_connection", "crash_leader"), focus=("names",)),
     "restarts": Profile((*_BLIPS, *_RESTARTS)),

@@ -31,7 +31,9 @@ _FOCUSES = (
     ("write", "append", "size", "reopen", "lock"),
     ("write", "append", "size", "fetch", "touch", "reopen"),
     ("write", "truncate", "fetch", "reopen"),
-    ("names", "unlinked"),
+    ("names", "unlinked", "ahead"),
+    ("update", "size", "reopen"),
+    ("ahead", "write", "truncate", "fetch", "reopen"),
 )
 
 

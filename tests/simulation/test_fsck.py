@@ -43,6 +43,15 @@ class Fsck(CopiesTestCase):
         self.assertEqual(self.fsck(), [])
         return found
 
+    def test_a_directory_that_no_path_leads_to_is_an_error_and_no_endless_loop(self):
+        self.sql("UPDATE entries SET directory = ? WHERE file = ?", self.e.id, self.d.id)
+
+        def path(tx):
+            tx.tables.directory_moved()
+            return tx.tables.path(self.e.id, b"x")
+
+        self.assertIn("pfs fsck", str(self.assertRaises(OSError, self.plant, path)))
+
     def test_nothing_is_found_beside_busy_clients_and_a_drain(self):
         async def churn(client, path):
             for turn in range(1_000_000):

@@ -51,10 +51,13 @@ class Mutants(SynchronousTestCase):
         self.caught(mutants.caching_overtaken_names, "names")
 
     def test_trusting_a_cache_without_a_lease(self):
-        self.caught(mutants.trusting_a_cache_without_a_lease, "clients")
+        self.caught(mutants.trusting_a_cache_without_a_lease, "updates")
 
     def test_repeating_a_request(self):
         self.caught(mutants.repeating_a_request, "names")
+
+    def test_opening_ahead_without_a_token(self):
+        self.caught(mutants.opening_ahead_without_a_token, "ahead")
 
     def test_no_sync(self):
         self.caught(mutants.no_sync, "power")

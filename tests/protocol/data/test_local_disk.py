@@ -1,5 +1,6 @@
 """The server on a real directory, with real threads and sockets."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -69,6 +70,18 @@ class RealDirectory(TestCase):
         for file in (1, 2, 5):
             found = await self.peer.call(Read(ref(file), 5_000_000, limits.PAYLOAD_BYTES))
             self.assertTrue(found == b"".join(chunks)[5_000_000:])
+
+    async def test_reads_are_checked_whether_or_not_the_bytes_are_in_memory(self):
+        data, path = noise(3 * BLOCK, 1), self.folder / SlotKey(1, 0).path
+        await self.write(1, 0, data)
+        await self.peer.call(Sync(ref(1)))
+        with path.open("r+b", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            for _ in range(2):
+                self.assertTrue(await self.peer.call(Read(ref(1), 7, 9 * BLOCK)) == data[7:])
+            os.pwrite(file.fileno(), b"rot", BLOCK * 2)
+        with self.assertRaises(errors.Damaged):
+            await self.peer.call(Read(ref(1), 7, 9 * BLOCK))
 
     async def test_holes_stay_holes(self):
         await self.write(1, 1 << 40, b"far")
