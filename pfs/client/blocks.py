@@ -2,6 +2,7 @@
 
 Whole blocks that arrive together stay in the buffer that they came in, as one run, so a stream
 passes through the cache without a copy. A run is split into its blocks when a part of it changes.
+Large records that lie across blocks are not copied either, as long as they come in rising order.
 """
 
 from collections import OrderedDict
@@ -11,18 +12,21 @@ from pfs.core.ranges import RangeSet
 
 _LEAST_RUNS = 64
 """A run is evicted whole, so it must be a small share of the cache."""
+_MOST_RECORDS_A_BLOCK = 4
 
 
 class Run:
     """Neighbouring blocks in one buffer. Only a single block may be short, or be patched."""
 
-    __slots__ = ("data", "end", "owner", "start")
+    __slots__ = ("data", "end", "owner", "records", "start")
 
     def __init__(self, owner: "FileBlocks", start: int, end: int, data: bytes) -> None:
         self.owner = owner
         self.start = start
         self.end = end
         self.data: bytes | bytearray = data
+        self.records: list[tuple[int, Bytes]] | None = None
+        """In place of `data`, by offset. A view shares its buffer with the block beside this."""
 
 
 class BlockPool:
@@ -61,34 +65,39 @@ class FileBlocks:
 
     def get(self, start: int, end: int) -> bytes:
         run = self._runs[start - start % self.size]
-        if end > run.end:
-            return b"".join(self._views(start, end))
+        if end > run.end or run.records:
+            return b"".join(self.pieces(start, end))
         self._pool.order.move_to_end(run)
         return bytes(run.data[start - run.start : end - run.start])
 
-    def pieces(self, start: int, end: int) -> list[bytes]:
+    def pieces(self, start: int, end: int) -> list[Bytes]:
         """The bytes in pieces that no later write changes."""
-        return list(map(bytes, self._views(start, end)))
-
-    def _views(self, start: int, end: int) -> list[Bytes]:
-        """To be used at once: one of a block that is being patched changes with it."""
-        views: list[Bytes] = []
+        pieces: list[Bytes] = []
         while start < end:
             run = self._runs[start - start % self.size]
             self._pool.order.move_to_end(run)
             stop = min(end, run.end)
-            if stop - start == len(run.data):
+            if run.records:
+                pieces += [
+                    memoryview(data)[max(0, start - at) : stop - at]
+                    for at, data in run.records
+                    if at < stop and start < at + len(data)
+                ]
+            elif stop - start == len(run.data):
                 run.data = bytes(run.data)
-                views.append(run.data)
+                pieces.append(run.data)
             else:
-                views.append(memoryview(run.data)[start - run.start : stop - run.start])
+                view = memoryview(run.data)[start - run.start : stop - run.start]
+                pieces.append(view if view.readonly else bytes(view))
             start = stop
-        return views
+        return pieces
 
     def put(self, start: int, data: Bytes) -> None:
         """The caller has made sure of the room."""
         size, end = self.size, start + len(data)
         self.valid.add(start, end)
+        if size // _MOST_RECORDS_A_BLOCK <= len(data) < size and self._keep_record(start, data):
+            return
         if start % size + len(data) <= size:
             self._patch(start, data)
             return
@@ -104,6 +113,38 @@ class FileBlocks:
         if last < end:
             self._patch(last, view[last - start :])
 
+    def _keep_record(self, start: int, data: Bytes) -> bool:
+        """For less than a block. False unless it follows all that its one or two blocks hold."""
+        first = start - start % self.size
+        second, run = first + self.size, self._runs.get(first)
+        crosses = start + len(data) > second
+        if crosses and second in self._runs:
+            return False
+        if run is None:
+            run = self._add(first, second, b"")
+            run.records = []
+        elif not run.records or start < run.records[-1][0] + len(run.records[-1][1]):
+            return False
+        self._pool.order.move_to_end(run)
+        if crosses:
+            view = memoryview(bytes(data))
+            run.records.append((start, view[: second - start]))
+            self._add(second, second + self.size, b"").records = [(second, view[second - start :])]
+        else:
+            run.records.append((start, bytes(data)))
+        return True
+
+    def _take_records(self, run: Run) -> list[tuple[int, Bytes]]:
+        """Its neighbours copy their halves, or they would keep memory that is not counted."""
+        records, run.records = run.records or [], None
+        for block, edge in ((run.start - self.size, -1), (run.end, 0)):
+            beside = self._runs.get(block)
+            if beside is not None and beside.records:
+                at, data = beside.records[edge]
+                if at == run.end or at + len(data) == run.start:
+                    beside.records[edge] = at, bytes(data)
+        return records
+
     def _patch(self, start: int, data: Bytes) -> None:
         within = start % self.size
         block = start - within
@@ -113,6 +154,9 @@ class FileBlocks:
         elif run.end - run.start > self.size:
             self._split(run)
             run = self._runs[block]
+        elif run.records:
+            for record in self._take_records(run):
+                self._patch(*record)
         self._pool.order.move_to_end(run)
         old = run.data
         if not within and len(data) >= len(old):
@@ -133,6 +177,8 @@ class FileBlocks:
         return run
 
     def _remove(self, run: Run) -> None:
+        if run.records:
+            self._take_records(run)
         for block in range(run.start, run.end, self.size):
             del self._runs[block]
         del self._pool.order[run]

@@ -1,6 +1,5 @@
 """This session's connections to the data servers, dialled when first needed."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import TypeVar
 
@@ -11,6 +10,7 @@ from pfs.client.link import MetaLink
 from pfs.core.errors import Missing, NotServing, PFSError, Refused, Unreachable
 from pfs.core.names import printable
 from pfs.runtime.waiting import Signal, Tasks
+from pfs.wire.framing import Payload
 from pfs.wire.messages import Hello, Request, Role
 from pfs.wire.metadata.sessions import GetServers, ServerAddress
 from pfs.wire.network import Network, dial
@@ -84,7 +84,7 @@ class DataChannels:
             if channel.calls
         ]
 
-    async def call(self, server: int, request: Request[T], payload: Sequence[bytes] = ()) -> T:
+    async def call(self, server: int, request: Request[T], payload: Payload = ()) -> T:
         """One attempt. Errors name the server."""
         channel = self._channels.get(server) or self._channels.setdefault(server, _Channel())
         channel.calls += 1

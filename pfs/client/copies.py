@@ -5,7 +5,7 @@
 - While the outcome at the last good copy is unknown, a write is sent again, without end.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 
 from pfs.client.state import FileState
@@ -21,6 +21,7 @@ from pfs.core.errors import (
 )
 from pfs.runtime.waiting import Backoff, gather
 from pfs.wire.data import Read, SlotRef
+from pfs.wire.framing import Payload
 from pfs.wire.messages import Request
 from pfs.wire.metadata.files import MarkStale
 from pfs.wire.metadata.servers import ReportDamage
@@ -88,7 +89,7 @@ async def to_all_copies(
     state: FileState,
     slot: int,
     build: Callable[[SlotRef], Request[None]],
-    payload: Sequence[bytes] = (),
+    payload: Payload = (),
     outdated_passes: bool = True,
 ) -> None:
     channels, backoff = state.shared.channels, None

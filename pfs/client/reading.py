@@ -6,7 +6,7 @@ from attrs import define, field
 
 from pfs.client.copies import read_slot
 from pfs.client.state import FileState
-from pfs.client.volume import ReadResult
+from pfs.client.volume import Bytes, ReadResult
 from pfs.core.errors import PFSError
 from pfs.core.limits import MIB
 from pfs.core.ranges import INFINITY, RangeSet
@@ -123,14 +123,14 @@ class Reader:
         return ReadResult(data, hit and cached)
 
     async def read_pinned(self, start: int, end: int) -> ReadResult:
-        parts: list[bytes] = []
+        parts: list[Bytes] = []
         hit = True
         for low in range(start, end, _WINDOW_BYTES):
             await self._state.until_trusted()
             hit &= await self._read_window(low, min(end, low + _WINDOW_BYTES), parts)
         return ReadResult(b"".join(parts), hit)
 
-    async def _read_window(self, start: int, end: int, parts: list[bytes]) -> bool:
+    async def _read_window(self, start: int, end: int, parts: list[Bytes]) -> bool:
         """Fetched bytes come straight from their fetch, so a full cache cannot starve a read."""
         state, blocks = self._state, self._state.blocks
         found = {low: blocks.pieces(low, high) for low, high in blocks.valid.within(start, end)}

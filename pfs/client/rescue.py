@@ -36,7 +36,7 @@ class Refused:
         whole = cached.tokens.readable.covers(0, INFINITY) and blocks.valid.covers(0, cached.size)
         parts = []
         for start, end in RangeSet([(0, cached.size)]) if whole else blocks.unsent():
-            for piece in blocks.pieces(start, end):
+            for piece in map(bytes, blocks.pieces(start, end)):
                 parts.append((start, piece))
                 start += len(piece)
         return cls(cached.session, cached.id, cached.path, parts, whole)

@@ -20,7 +20,7 @@ class Unsent:
     def of(cls, cached: CachedFile) -> "Unsent":
         parts = []
         for start, end in cached.blocks.unsent():
-            for piece in cached.blocks.pieces(start, end):
+            for piece in map(bytes, cached.blocks.pieces(start, end)):
                 parts.append((start, piece))
                 start += len(piece)
         size = cached.size if cached.size_is_exact() else None

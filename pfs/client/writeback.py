@@ -9,6 +9,7 @@ from attrs import define, field
 
 from pfs.client.copies import to_all_copies
 from pfs.client.state import FileState
+from pfs.client.volume import Bytes
 from pfs.core.errors import PFSError
 from pfs.core.limits import MIB
 from pfs.core.ranges import INFINITY, Range, RangeSet
@@ -27,10 +28,10 @@ class _Batch:
     slot: int
     ranges: list[Range] = field(factory=list)
     extents: list[tuple[int, int]] = field(factory=list)
-    payload: list[bytes] = field(factory=list)
+    payload: list[Bytes] = field(factory=list)
     size: int = 0
 
-    def add(self, piece: Piece, payload: list[bytes]) -> None:
+    def add(self, piece: Piece, payload: list[Bytes]) -> None:
         length = piece.end - piece.start
         self.ranges.append((piece.start, piece.end))
         if self.extents and sum(self.extents[-1]) == piece.slot_offset:

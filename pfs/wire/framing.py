@@ -15,6 +15,8 @@ from pfs.core import limits
 from pfs.core.errors import ProtocolError
 from pfs.core.numbers import Natural
 
+Payload = Sequence[bytes | memoryview]
+
 _PREFIX = struct.Struct("!II")
 _DIRECT_BYTES = 32 * limits.KIB
 
@@ -47,8 +49,8 @@ def encode_frame(
     name: str = "",
     timeout_ms: int = 0,
     body: object = None,
-    payload: Sequence[bytes] = (),
-) -> list[bytes]:
+    payload: Payload = (),
+) -> Payload:
     header = _encode((kind, identifier, name, timeout_ms, body))
     payload_bytes = sum(map(len, payload))
     _check_lengths(len(header), payload_bytes, limits.HEADER_BYTES, limits.PAYLOAD_BYTES)

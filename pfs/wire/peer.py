@@ -7,7 +7,7 @@
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import CoroutineType
 from typing import Any, TypeVar
 
@@ -25,7 +25,7 @@ from pfs.core.names import printable
 from pfs.runtime.interface import Runtime, Timer
 from pfs.runtime.task import Task
 from pfs.runtime.waiting import Signal, cancel_timer
-from pfs.wire.framing import FrameReader, Header, Kind, encode_frame
+from pfs.wire.framing import FrameReader, Header, Kind, Payload, encode_frame
 from pfs.wire.messages import Identity, Request, Table, check_role, decode_body
 
 R = TypeVar("R")
@@ -42,7 +42,7 @@ _log = Logger()
 class _Sent:
     request: Request[Any]
     outcome: Outcome
-    frame: list[bytes] | None
+    frame: Payload | None
     """None once it has left."""
 
 
@@ -104,7 +104,7 @@ class Peer(Protocol):
     # Asking
 
     def call(
-        self, request: Request[R], payload: Sequence[bytes] = (), timeout: float | None = None
+        self, request: Request[R], payload: Payload = (), timeout: float | None = None
     ) -> Deferred[R]:
         def finish(outcome: Any) -> None:
             if not answer.called:
@@ -118,7 +118,7 @@ class Peer(Protocol):
         self,
         request: Request[Any],
         outcome: Outcome,
-        payload: Sequence[bytes] = (),
+        payload: Payload = (),
         timeout: float | None = None,
     ) -> int:
         if self.failure is not None:
@@ -249,7 +249,7 @@ class Peer(Protocol):
             encode_frame(Kind.FAILURE, identifier, error.code, 0, printable(error.message))
         )
 
-    def _answer(self, frame: list[bytes]) -> None:
+    def _answer(self, frame: Payload) -> None:
         if self.may_answer():
             self._write(frame)
         else:
@@ -312,7 +312,7 @@ class Peer(Protocol):
         elif header.kind is not Kind.ALIVE:
             self._answered(header, payload)
 
-    def _write(self, frame: list[bytes]) -> None:
+    def _write(self, frame: Payload) -> None:
         if self.failure is None:
             self.transport.writeSequence(frame)
 
