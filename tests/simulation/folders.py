@@ -77,6 +77,8 @@ class SyncNode(Node):
         """How many more steps on the local disk it lives to take."""
         self.opened = []
         self.watcher = None
+        self._runs = []
+        """Held so that the collector does not run the clean-up of one that was killed."""
         self._cluster = cluster
         self._memory = home / "memory"
 
@@ -92,7 +94,8 @@ class SyncNode(Node):
         network = self._network.interface(self.process)
         from_thread = partial(self.process.call_later, 0) if live else None
         session = Session(self.process, network, self.settings, pairing, self, from_thread)
-        self.started = ensureDeferred(session.run())
+        self._runs.append(session.run())
+        self.started = ensureDeferred(self._runs[-1])
         self._network.wake()
         return self.started
 
@@ -245,5 +248,5 @@ _DISK_STEPS = [
     (State, "commit"),
     (State, "_run"),
     (system, "_rename"),
-    *((os, name) for name in ("rename", "unlink", "mkdir", "rmdir")),
+    *((os, name) for name in ("rename", "link", "unlink", "mkdir", "rmdir")),
 ]
