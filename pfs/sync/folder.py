@@ -25,6 +25,7 @@ from pfs.sync.state import State
 
 OPEN_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 OPEN_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+TMP_NAME = b"tmp"
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
@@ -188,7 +189,8 @@ class Folder:
         with self.at(path) as (folder, name), self.at(new_path) as (new_folder, new_name):
             if system.stamp(folder, name)[0].identity != seen.identity:
                 raise Overtaken("it keeps being replaced")
-            system.rename_to_free_name(folder, name, new_folder, new_name)
+            with closing(os.open(TMP_NAME, OPEN_FOLDER, dir_fd=self.private)) as tmp:
+                system.rename_to_free_name(folder, name, new_folder, new_name, tmp)
             self.state.depends_on(folder)
             self.state.depends_on(new_folder)
 

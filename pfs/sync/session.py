@@ -15,6 +15,7 @@ from pfs.client.volume import timed
 from pfs.core.errors import Exists, NotADirectory, PFSError, TimedOut
 from pfs.core.names import printable
 from pfs.core.settings import ClientSettings
+from pfs.core.wording import count_text
 from pfs.runtime.interface import Runtime
 from pfs.sync import opening
 from pfs.sync.desk import Desk
@@ -83,7 +84,11 @@ class Session:
             stack.push_async_callback(each.stop)
         stack.callback(setattr, folder, "stopping", True)
         desk = desks[0]
-        await desk.run(staging.recover)
+        if unknown := await desk.run(staging.recover):
+            self.listener.noted(
+                f"an interrupted sync left {count_text(unknown, 'file')} that may be yours; "
+                f"look in {printable(folder.path)}/.pfs/kept/*/recovered"
+            )
         self.opened()
 
         # Sync has a base of its own, so it never works through `offline_dir`.

@@ -17,13 +17,16 @@ from pfs.core.names import conflict_name
 from pfs.runtime.interface import Runtime
 from pfs.sync import system
 from pfs.sync.content import Hasher, link_digest
-from pfs.sync.folder import OPEN_FILE, Folder, closing, name_taken
+from pfs.sync.folder import OPEN_FILE, TMP_NAME, Folder, closing, name_taken
 from pfs.sync.kept import Kept, open_or_make
 from pfs.sync.model import Local, Overtaken, Record, Remote, with_executable
 from pfs.sync.paths import TOP, join, split
 from pfs.sync.state import Swap
 
 _DISPLACED = b".old"
+_DOWNLOAD = b".part"
+"""Ends a name that never holds a user's file, so it can go even if the state is lost."""
+_RECOVERED = b"recovered"
 
 
 @define
@@ -46,19 +49,26 @@ class Staging:
         self._kept = kept
         self._runtime = runtime
         self._client = client
-        self._tmp = open_or_make(folder.private, b"tmp")
+        self._tmp = open_or_make(folder.private, TMP_NAME)
         self._prefix = b"%016x" % runtime.random.getrandbits(64)
         self._numbers = count()
 
     def close(self) -> None:
         os.close(self._tmp)
 
-    def recover(self) -> None:
+    def recover(self) -> int:
+        """How many files that nothing accounts for were moved to `.pfs/kept`."""
         for swap in self._state.swaps():
             self._settle(swap)
         self._state.commit()
-        for name in os.listdir(self._tmp):
-            os.unlink(name, dir_fd=self._tmp)
+        unknown = 0
+        for name in map(os.fsencode, os.listdir(self._tmp)):
+            if name.endswith(_DOWNLOAD):
+                os.unlink(name, dir_fd=self._tmp)
+            else:
+                self._kept.take(self._tmp, name, join(_RECOVERED, name))
+                unknown += 1
+        return unknown
 
     def _new_name(self) -> bytes:
         return b"%s-%d" % (self._prefix, next(self._numbers))
@@ -67,7 +77,7 @@ class Staging:
 
     def begin(self, remote: Remote) -> Staged:
         """Does not block."""
-        return Staged(self._new_name(), remote, Hasher(remote.size))
+        return Staged(self._new_name() + _DOWNLOAD, remote, Hasher(remote.size))
 
     def write(self, staged: Staged, data: bytes, last: bool) -> None:
         """For a link, `data` is its target."""
@@ -100,6 +110,11 @@ class Staging:
             os.close(descriptor)
             with closing(os.open(staged.name, OPEN_FILE, dir_fd=self._tmp)) as reading:
                 self._state.depends_on(reading)
+        if seen is not None:
+            # The exchange will give this name to the user's file.
+            name = staged.name.removesuffix(_DOWNLOAD)
+            os.rename(staged.name, name, src_dir_fd=self._tmp, dst_dir_fd=self._tmp)
+            staged.name = name
         self._state.depends_on(self._tmp)
         record = Record(system.stamp(self._tmp, staged.name)[0], remote, staged.digest, sure=False)
         staged.swap = Swap(staged.name, path, expected, record)
@@ -153,6 +168,9 @@ class Staging:
     def _settle(self, swap: Swap) -> bool:
         """Whether the swap has taken effect."""
         held, new = self._stamp(swap.name), swap.record
+        if new is not None and held is not None and self._is_linked_in(swap, held, new):
+            os.unlink(swap.name, dir_fd=self._tmp)
+            held = None
         unused = new is not None and held is not None
         if new is not None and held is not None and swap.expected is not None:
             unused = held.inode == new.local.inode
@@ -181,6 +199,15 @@ class Staging:
                 with suppress(FileNotFoundError):
                     os.unlink(name, dir_fd=self._tmp)
         return done
+
+    def _is_linked_in(self, swap: Swap, held: Local, new: Record) -> bool:
+        """Whether a rename by link and unlink has got halfway."""
+        if held.inode == new.local.inode:
+            with suppress(Overtaken, OSError), self._folder.at(swap.path) as (folder, name):
+                if system.same_file(self._tmp, swap.name, folder, name):
+                    self._state.depends_on(folder)
+                    return True
+        return False
 
     def _swap_back(self, path: bytes, name_held: bytes, new: Record) -> bool:
         try:

@@ -8,6 +8,7 @@ import signal
 import stat
 import struct
 import sys
+from contextlib import suppress
 from typing import Any
 
 from pfs.sync.model import Local
@@ -79,15 +80,77 @@ def exchange(folder: int, name: bytes, other_folder: int, other_name: bytes) -> 
     return _rename(folder, name, other_folder, other_name, _RENAME_EXCHANGE)
 
 
-def rename_to_free_name(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
+def rename_to_free_name(
+    folder: int, name: bytes, new_folder: int, new_name: bytes, tmp: int | None = None
+) -> None:
+    """`tmp` is a private folder, and must be given if other programs use the old name.
+
+    Without rename flags, only a link can refuse a name atomically. A crash may then leave both.
+    """
     if _rename(folder, name, new_folder, new_name, _RENAME_NOREPLACE):
         return
+    try:
+        linked = _link(folder, name, new_folder, new_name)
+    except FileExistsError:
+        # The link may be ours, from before a crash or from a request that NFS sent twice.
+        if tmp is not None or not same_file(folder, name, new_folder, new_name):
+            raise
+        linked = True
+    if not linked:
+        _rename_if_absent(folder, name, new_folder, new_name)
+    elif tmp is None:
+        os.unlink(name, dir_fd=folder)
+    else:
+        _drop_old_name(folder, name, new_folder, new_name, tmp)
+
+
+def _link(folder: int, name: bytes, new_folder: int, new_name: bytes) -> bool:
+    """False for a folder, or on a disk without hard links. The rename names any other trouble."""
+    if stat.S_ISDIR(os.lstat(name, dir_fd=folder).st_mode):
+        return False
+    try:
+        os.link(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder, follow_symlinks=False)
+    except FileExistsError:
+        raise
+    except OSError:
+        return False
+    return True
+
+
+def _rename_if_absent(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
     try:
         os.lstat(new_name, dir_fd=new_folder)
     except FileNotFoundError:
         os.rename(name, new_name, src_dir_fd=folder, dst_dir_fd=new_folder)
     else:
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
+
+
+def _drop_old_name(folder: int, name: bytes, new_folder: int, new_name: bytes, tmp: int) -> None:
+    """An editor may have saved over it since the link, so it is taken out and then checked."""
+    held = b"moved-" + os.urandom(8).hex().encode()
+    try:
+        os.rename(name, held, src_dir_fd=folder, dst_dir_fd=tmp)
+    except FileNotFoundError:
+        return
+    except OSError:
+        if same_file(folder, name, new_folder, new_name):
+            os.unlink(new_name, dir_fd=new_folder)
+        raise
+    if same_file(tmp, held, new_folder, new_name):
+        os.unlink(held, dir_fd=tmp)
+    else:
+        with suppress(FileExistsError):  # Saved once more. The next start keeps what is held.
+            rename_to_free_name(tmp, held, folder, name)
+
+
+def same_file(folder: int, name: bytes, other_folder: int, other_name: bytes) -> bool:
+    """Whether the names are hard links of one file."""
+    try:
+        one, other = os.lstat(name, dir_fd=folder), os.lstat(other_name, dir_fd=other_folder)
+    except FileNotFoundError:
+        return False
+    return one.st_nlink > 1 and os.path.samestat(one, other)
 
 
 def has_writer(descriptor: int) -> bool:

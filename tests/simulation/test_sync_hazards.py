@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 from contextlib import closing
+from functools import partial
 
 import pfs
 from pfs.client import namespace
@@ -80,6 +81,46 @@ class WindowTests(SyncTestCase):
         self.a.sync()
         self.before(system, "rename_to_free_name", lambda: self.b.write("d/f", b"bbb"))
         self.check_both_survive()
+
+    def test_a_file_made_in_the_last_instant_on_a_disk_without_rename_flags(self):
+        def make():
+            if not (self.b / "d/f").exists():
+                self.b.write("d/f", b"bbb")
+
+        self.a.write("d/f", b"aaa")
+        self.a.sync()
+        self.patch(system, "_renameat2", None)
+        for call in "rename", "link":
+            self.before(os, call, make)
+        self.check_both_survive()
+
+    def test_a_save_during_a_rename_on_a_disk_without_rename_flags(self):
+        def link_and_save(*arguments, **options):
+            patch.restore()
+            os.link(*arguments, **options)
+            self.b.write("f~", b"saved")
+            os.replace(self.b / "f~", self.b / "f")
+
+        self.share(f=b"old")
+        self.a.rename("f", "g")
+        self.a.sync()
+        self.patch(system, "_renameat2", None)
+        link = os.link
+        patch = self.patch(os, "link", link_and_save)
+        self.assertEqual(self.settle(self.b, self.a), {"f": b"saved", "g": b"old"})
+        self.assertIs(os.link, link)
+
+    def test_a_disk_with_neither_rename_flags_nor_hard_links(self):
+        def refuse(*_, **__):
+            raise PermissionError(errno.EPERM, "Operation not permitted")
+
+        self.patch(system, "_renameat2", None)
+        self.patch(os, "link", refuse)
+        self.update_from_a()
+        self.before(os, "rename", self.edit)
+        self.check_both_survive()
+        self.a.rename("d/f", "g")
+        self.assertEqual(self.settle()["g"], b"aaa")
 
     def test_a_file_that_is_open_for_writing_is_not_replaced(self):
         self.update_from_a()
@@ -219,6 +260,53 @@ class KillTests(SyncTestCase):
             if arrived:
                 self.b.write(name, b"bbb")
             self.assertEqual(self.sync_both(), {name: b"bbb" if arrived else b"aaa"})
+
+
+class KillWithoutRenameFlagsTests(KillTests):
+    def setUp(self):
+        super().setUp()
+        self.patch(system, "_renameat2", None)
+
+    def test_a_replacement_makes_no_conflict(self):
+        def prepare(name):
+            self.a.write(name, b"old")
+            self.settle()
+            self.a.write(name, b"new")
+            self.a.sync()
+
+        for name in self.killed_runs(prepare):
+            self.assertEqual(self.sync_both(), {name: b"new"})
+
+
+class LeftoverTests(SyncTestCase):
+    def kill(self):
+        self.b.process.kill()
+
+    def test_a_displaced_file_outlives_the_state(self):
+        for flags in system._renameat2, None:
+            self.patch(system, "_renameat2", flags)
+            edit = b"edit %d" % bool(flags)
+            self.share(f=b"old")
+            self.a.write("f", b"new")
+            self.a.sync()
+            self.before(system, "exchange", partial(self.b.write, "f", edit))
+            self.before(Staging, "_settle", self.kill)
+            self.assertIsNone(self.b.attempt())
+            self.b.delete(".pfs/state.db")
+            self.b.sync()
+            self.assertIn(edit, self.b.kept())
+            self.assertIn(".pfs/kept", self.b.notes[0])
+            self.assertEqual(self.settle(), {"f": b"new"})
+
+    def test_a_partial_download_is_not_kept(self):
+        self.share(f=b"old")
+        self.a.write("f", b"new")
+        self.a.sync()
+        self.before(Staging, "prepare", self.kill)
+        self.patch(Staging, "discard", lambda *_: None)
+        self.assertIsNone(self.b.attempt())
+        self.assertTrue(os.listdir(self.b / ".pfs/tmp"))
+        self.assertEqual((self.settle(), self.b.kept()), ({"f": b"new"}, [b"old"]))
 
 
 class RefusalTests(SyncTestCase):
