@@ -13,7 +13,7 @@ from pfs.client.paths import Place, locate
 from pfs.client.results import conflict_of
 from pfs.client.volume import Volume, timed
 from pfs.config import load_client
-from pfs.core.errors import Invalid, NotFound, Owned
+from pfs.core.errors import Invalid, LinkLoop, NotADirectory, NotFound, Owned
 from pfs.core.names import to_text
 from pfs.wire.metadata.feed import ConflictRecord, ForgetConflict, GetConflicts
 
@@ -75,11 +75,13 @@ async def _settle(volume: Volume, copy: bytes, keep: str) -> None:
     if not page or page[0].file != file:
         raise Invalid("it is not an open conflict copy; `pfs conflicts` lists them")
     if keep == "copy":
-        name = await _original_name(volume, place, page[0])
-        await volume.rename(place.directory, place.name, place.directory, name, source=file)
+        name, sure = await _original_name(volume, place, page[0])
+        directory = place.directory
+        await volume.rename(directory, place.name, directory, name, replace=sure, source=file)
     elif keep == "original":
-        name = await _original_name(volume, place, page[0])
-        if name == place.name or await volume.lookup(place.directory, name) is None:
+        name, _ = await _original_name(volume, place, page[0])
+        gone = name == place.name or await volume.lookup(place.directory, name) is None
+        if gone or await _leads_to(volume, name, place):
             raise NotFound(
                 "its original is gone, so this may be the only version; "
                 "use --keep copy, or delete it with `pfs rm`"
@@ -88,16 +90,33 @@ async def _settle(volume: Volume, copy: bytes, keep: str) -> None:
     await volume.ask(ForgetConflict(file))
 
 
-async def _original_name(volume: Volume, place: Place, record: ConflictRecord) -> bytes:
-    """The original is beside the copy. Their directory may have been renamed since."""
+async def _leads_to(volume: Volume, name: bytes, copy: Place) -> bool:
+    """Whether a name beside the copy leads to the copy itself."""
+    path = posixpath.join(posixpath.dirname(copy.path), name)
+    try:
+        return (await locate(volume, path)).path == copy.path
+    except (NotFound, NotADirectory, LinkLoop):
+        return False
+
+
+async def _original_name(
+    volume: Volume, place: Place, record: ConflictRecord
+) -> tuple[bytes, bool]:
+    """The original's name beside the copy, and whether a file of that name is the original."""
     folder, name = posixpath.split(record.original)
     try:
         old = (await locate(volume, folder)).entry
     except (NotFound, NotADirectoryError):
         old = None
-    if old is not None and old.file != place.directory:
+    if old is not None:
+        sure = usable = old.file == place.directory
+    else:
+        # Moving the copy changes its inode, and renaming its directory does not.
+        sure = (await volume.stat(record.file)).changed_ns <= record.created_ns
+        usable = sure or await volume.lookup(place.directory, name) is None
+    if not usable:
         raise Invalid(
-            f"it is no longer beside {to_text(record.original)}; "
+            f"it may no longer be beside {to_text(record.original)}; "
             "settle it with `pfs mv` or `pfs rm`, or use --keep both"
         )
-    return name
+    return name, sure

@@ -205,6 +205,53 @@ def test_evict_makes_a_conflict_that_resolve_settles(command, client, folder, ke
     assert [client.fetch(f"{folder}/{name}") for name in names] == contents
 
 
+@pytest.fixture
+def copy(command, client, folder):
+    """The name of a conflict copy of `old/report.txt`."""
+    path = f"{folder}/old/report.txt"
+    client.mkdir(f"{folder}/old")
+    client.store(path, b"old")
+    file = client.open(path, "r+")
+    file.write(b"evicted")
+    command("evict", command("tokens", "--json", path)[0]["session"])
+    (conflict,) = eventually(lambda: [it for it in client.conflicts() if it.original == path])
+    with pytest.raises(pfs.PFSError):
+        file.close()
+    yield os.path.basename(conflict.path)
+    for it in client.conflicts():
+        if it.original == path:
+            command("resolve", it.path, "--keep", "both")
+
+
+@pytest.mark.parametrize("keep", ["copy", "original"])
+def test_resolve_takes_no_namesake_for_the_original(command, client, folder, copy, keep):
+    client.store(f"{folder}/report.txt", b"unrelated")
+    client.rename(f"{folder}/old/{copy}", f"{folder}/{copy}")
+    command("rm", "-r", f"{folder}/old")
+    assert "pfs mv" in command("resolve", f"{folder}/{copy}", "--keep", keep, status=1)
+    assert client.fetch(f"{folder}/report.txt") == b"unrelated"
+    client.delete(f"{folder}/report.txt")
+    command("resolve", f"{folder}/{copy}", "--keep", "copy")
+    assert client.fetch(f"{folder}/report.txt") == b"evicted"
+
+
+@pytest.mark.parametrize(("keep", "content"), [("copy", b"evicted"), ("original", b"old")])
+def test_resolve_follows_a_renamed_directory(command, client, folder, copy, keep, content):
+    client.rename(f"{folder}/old", f"{folder}/new")
+    command("resolve", f"{folder}/new/{copy}", "--keep", keep)
+    assert client.listdir(f"{folder}/new") == ["report.txt"]
+    assert client.fetch(f"{folder}/new/report.txt") == content
+
+
+def test_resolve_does_not_take_a_link_to_the_copy_for_the_original(command, client, folder, copy):
+    client.delete(f"{folder}/old/report.txt")
+    client.symlink(copy, f"{folder}/old/report.txt")
+    assert "only version" in command(
+        "resolve", f"{folder}/old/{copy}", "--keep", "original", status=1
+    )
+    assert client.fetch(f"{folder}/old/report.txt") == b"evicted"
+
+
 def test_bash_completes_commands_and_remote_paths(command, shared_cluster, client, folder):
     client.mkdir(f"{folder}/a dir")
     client.create(f"{folder}/a$(file)")
