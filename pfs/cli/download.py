@@ -14,7 +14,7 @@ from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from pfs.cli import local
+from pfs.blocking import local
 from pfs.cli.batch import Batch, targets
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job

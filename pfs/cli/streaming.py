@@ -5,7 +5,7 @@ from functools import partial
 
 from crc32c import crc32c
 
-from pfs.cli import local
+from pfs.blocking import local
 from pfs.cli.errors import Failures, naming
 from pfs.client import by_path
 from pfs.client.volume import Handle, Volume, timed

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from pfs.cli import local
+from pfs.blocking import local
 from pfs.cli.batch import STREAM, Batch, targets
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job

@@ -1,4 +1,4 @@
-"""The local side of a transfer. These calls block, so a worker makes them."""
+"""The local side of a transfer, for the commands and fsspec. These calls block."""
 
 import os
 import select
@@ -60,10 +60,12 @@ def make_link(path: bytes, target: bytes, modified_ns: int) -> None:
         raise
 
 
-def set_attributes(file: bytes | int, mode: int, modified_ns: int) -> None:
-    with suppress(PermissionError):  # FAT and some network drives have no modes.
-        os.chmod(file, mode & KEPT_MODE_BITS)
-    os.utime(file, ns=(os.stat(file).st_atime_ns, modified_ns))
+def set_attributes(file: bytes | int, mode: int | None, modified_ns: int | None) -> None:
+    if mode is not None:
+        with suppress(PermissionError):  # FAT and some network drives have no modes.
+            os.chmod(file, mode & KEPT_MODE_BITS)
+    if modified_ns is not None:
+        os.utime(file, ns=(os.stat(file).st_atime_ns, modified_ns))
 
 
 def _temporary_beside(path: bytes) -> bytes:
@@ -81,14 +83,14 @@ class Replacement:
         self._descriptor = -1
         self._temporary: bytes | None = None
 
-    def open(self) -> None:
+    def open(self, mode: int = 0o600) -> None:
         if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
             with suppress(OSError):
                 folder = os.path.dirname(self._path) or b"."
-                self._descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o600)
+                self._descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, mode)
                 return
         temporary = _temporary_beside(self._path)
-        self._descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        self._descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         self._temporary = temporary
 
     def write(self, chunk: bytes) -> None:
@@ -97,7 +99,7 @@ class Replacement:
         else:
             write_all(self._descriptor, chunk)
 
-    def finish(self, size: int, mode: int, modified_ns: int) -> None:
+    def finish(self, size: int, mode: int | None, modified_ns: int | None) -> None:
         descriptor = self._descriptor
         os.ftruncate(descriptor, size)
         set_attributes(descriptor, mode, modified_ns)
