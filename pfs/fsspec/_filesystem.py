@@ -9,13 +9,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from glob import has_magic
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.spec import make_instance
 from fsspec.utils import isfilelike, stringify_path
@@ -32,6 +32,8 @@ from pfs.core.errors import (
     NotFound,
     VersionChanged,
 )
+from pfs.fsspec import _local, _operands
+from pfs.fsspec._copying import CheckedCopying
 from pfs.fsspec._file import PFSFile
 
 T = TypeVar("T")
@@ -52,7 +54,7 @@ class _Surroundings:
         return os.environ.get("PFS_CONFIG"), os.getcwd()
 
 
-class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
+class PFSFileSystem(CheckedCopying):
     """`config` names a client's file. Default: `$PFS_CONFIG`, then the default local cluster."""
 
     protocol = "pfs"
@@ -189,18 +191,13 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
         except IsADirectory:
             self.rmdir(path)
 
-    def _named(self, path: Any, maxdepth: int | None = None) -> list[str]:
-        """What a path or pattern stands for, inner names first. One that exists is no pattern."""
-        path = self._strip_protocol(path)
-        return [path] if self.lexists(path) else self.expand_path(path, maxdepth=maxdepth)[::-1]
-
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         """Links are never followed."""
         paths = path if isinstance(path, list | tuple | set) else [path]
-        if "" in paths:
-            raise Invalid('the path is empty; write "/" if the root is meant')
         for given in paths:
-            for found in self._named(given):
+            _operands.check_removable(given)
+        for given in paths:
+            for found in _operands.named(self, given):
                 own = self._client.stat(found, follow_symlinks=False)
                 if recursive and own.is_directory:
                     for inner in self.find(found, maxdepth, withdirs=True)[::-1]:
@@ -213,10 +210,11 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
         """Each name is renamed atomically. The base class would remove more than it has copied."""
-        moves = self._moves(path1, path2, maxdepth)
-        _refuse_collisions(moves)
-        for source, _target in moves:
+        moves = _operands.moves(self, path1, path2, maxdepth)
+        for source, target in moves:
             own = self._client.stat(source, follow_symlinks=False)
+            if own.is_symlink and self._leads_to(source, target):
+                raise Invalid(f"it is a link to {target}, which would be lost", source)
             limited = own.is_directory and maxdepth is not None
             if limited and self.find(source, maxdepth) != self.find(source):
                 raise Invalid("it has files below maxdepth, and can only be moved whole", source)
@@ -224,23 +222,9 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
             if source != target:
                 self._with_parents(target, partial(self._client.rename, source, target))
 
-    def _moves(self, path1: Any, path2: Any, maxdepth: int | None) -> list[tuple[str, str]]:
-        several = isinstance(path1, list)
-        if isinstance(path2, list):
-            sources = self._strip_protocol(path1) if several else self._named(path1, maxdepth)[::-1]
-            if len(sources) != len(path2):
-                raise Invalid(f"the sources number {len(sources)}, but the targets {len(path2)}")
-            return list(zip(sources, self._strip_protocol(path2), strict=True))
-        target = self._strip_protocol(path2)
-        given = path1 if several else [path1]
-        sources = sorted({it for path in given for it in self._named(path, maxdepth)}, reverse=True)
-        one = not several and self.lexists(path1)
-        if one and not stringify_path(path2).endswith("/") and not self.isdir(target):
-            return [(sources[0], target)]
-        return [
-            (it, it if it == target else posixpath.join(target, posixpath.basename(it)))
-            for it in sources
-        ]
+    def _leads_to(self, link: str, path: str) -> bool:
+        end, own = self._find(link), self._find(path, follow=False)
+        return end is not None and own is not None and end.id == own.id
 
     def touch(self, path: str, truncate: bool = True, **options: Any) -> None:
         self.open(path, "wb" if truncate else "ab", **options).close()
@@ -335,8 +319,33 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if os.path.isdir(lpath):
             self.makedirs(rpath, exist_ok=True)
             return
-        with _Counted(lpath, callback) as source:
+        with _local.Source(lpath, callback) as source:
             self._store(rpath, source, mode, options)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        outfile: Any = None,
+        **_: Any,
+    ) -> None:
+        """One version of the file, verified. A local file is replaced whole or not at all."""
+        rpath = self._strip_protocol(rpath)
+        found = self._client.stat(rpath)
+        if outfile is None and isfilelike(lpath):
+            outfile = lpath
+        if outfile is None and found.is_directory:
+            os.makedirs(lpath, exist_ok=True)
+            return
+        callback.set_size(found.size)
+        sink: Any
+        with (
+            _local.replacing(os.fsencode(lpath), callback)
+            if outfile is None
+            else nullcontext(_local.Sink(outfile, callback))
+        ) as sink:
+            self._client.fetch(rpath, sink)
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
         if self.isdir(path1):
@@ -344,30 +353,6 @@ class PFSFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return
         with self._client.open(self._strip_protocol(path1)) as source:
             self._store(path2, source, "overwrite", options)
-
-
-class _Counted(io.FileIO):
-    """A local file that tells an fsspec callback how far it has been read."""
-
-    def __init__(self, path: str, callback: Any) -> None:
-        super().__init__(path)
-        self._callback = callback
-        callback.set_size(os.fstat(self.fileno()).st_size)
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        data = super().read(size)
-        self._callback.relative_update(len(data))
-        return data
-
-
-def _refuse_collisions(moves: Sequence[tuple[str, str]]) -> None:
-    """No move may replace a file that has just been moved, or has yet to be."""
-    taken = {source for source, _ in moves}
-    for source, target in moves:
-        taken.discard(source)
-        if target in taken:
-            raise Invalid(f"{source} would replace another of the files that are moved", target)
-        taken.add(target)
 
 
 def _unless_absent(error: OSError) -> None:

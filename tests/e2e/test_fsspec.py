@@ -1,16 +1,20 @@
+import io
 import multiprocessing
 import os
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import fsspec
 import pandas
 import pyarrow.dataset
 import pytest
+from fsspec.callbacks import Callback
 from fsspec.tests import abstract
 
 import pfs.blocking
-from pfs.core.errors import Invalid
+from pfs.client import transfer
+from pfs.core.errors import Damaged, Invalid, WouldBlock
 from pfs.fsspec import _filesystem
 
 
@@ -149,6 +153,109 @@ def test_rm_does_not_take_an_empty_path_for_the_root(pfs_fs, folder, monkeypatch
     with pytest.raises(Invalid):
         pfs_fs.rm([folder, ""], recursive=True)
     assert removed == []
+
+
+@pytest.mark.parametrize("path", [Path(""), ".", "/a/..", "a/./"])
+def test_rm_refuses_dots(pfs_fs, path, monkeypatch):
+    removed = []
+    monkeypatch.setattr(pfs_fs, "rm_file", removed.append)
+    with pytest.raises(Invalid):
+        pfs_fs.rm(path, recursive=True)
+    assert removed == []
+
+
+def test_mv_does_not_put_a_link_in_place_of_its_file(pfs_fs, folder):
+    pfs_fs.pipe_file(f"{folder}/f", b"only")
+    pfs_fs._client.symlink("f", f"{folder}/link")
+    with pytest.raises(Invalid):
+        pfs_fs.mv(f"{folder}/link", f"{folder}/f")
+    assert pfs_fs.cat_file(f"{folder}/f") == b"only"
+
+
+def test_get_file_verifies_before_it_replaces(pfs_fs, folder, tmp_path, monkeypatch):
+    pfs_fs.pipe_file(f"{folder}/f", b"new")
+    (tmp_path / "f").write_bytes(b"old")
+    monkeypatch.setattr(transfer, "crc32c", lambda *_: 1)
+    for target in tmp_path / "f", tmp_path / "fresh", io.BytesIO():
+        with pytest.raises(Damaged):
+            pfs_fs.get_file(f"{folder}/f", target)
+    assert {it.name: it.read_bytes() for it in tmp_path.iterdir()} == {"f": b"old"}
+
+
+def test_get_file_that_fails_halfway_leaves_the_old_file(pfs_fs, folder, tmp_path):
+    class Failing(Callback):
+        def relative_update(self, inc=1):
+            raise KeyError
+
+    pfs_fs.pipe_file(f"{folder}/f", b"new" * 1_000_000)
+    (tmp_path / "f").write_bytes(b"old")
+    with pytest.raises(KeyError):
+        pfs_fs.get_file(f"{folder}/f", tmp_path / "f", callback=Failing())
+    assert {it.name: it.read_bytes() for it in tmp_path.iterdir()} == {"f": b"old"}
+
+
+def test_get_file_goes_where_open_would_write(pfs_fs, folder, tmp_path):
+    path, data, callback = f"{folder}/f", b"x" * (1 << 20) + bytes(1 << 20), Callback()
+    pfs_fs.pipe_file(path, data)
+    private, link, fresh = tmp_path / "private", tmp_path / "link", tmp_path / "new/fresh"
+    private.touch(0o600)
+    link.symlink_to("private")
+    (tmp_path / "plain").touch()
+    pfs_fs.get_file(path, link, callback=callback)
+    assert (callback.size, callback.value) == (len(data), len(data))
+    pfs_fs.get_file(path, fresh)
+    pfs_fs.get_file(path, os.devnull)
+    pfs_fs.get_file(path, outfile=(memory := io.BytesIO()))
+    assert private.read_bytes() == fresh.read_bytes() == memory.getvalue() == data
+    assert link.is_symlink() and private.stat().st_mode & 0o777 == 0o600
+    assert fresh.stat().st_mode == (tmp_path / "plain").stat().st_mode
+    with pytest.raises(IsADirectoryError):
+        pfs_fs.get_file(path, tmp_path)
+
+
+def test_get_file_drops_nothing_at_a_full_pipe(pfs_fs, folder):
+    pfs_fs.pipe_file(f"{folder}/f", bytes(2 << 20))
+    reading, writing = os.pipe2(os.O_NONBLOCK)
+    with io.FileIO(reading), io.FileIO(writing, "w") as pipe, pytest.raises(WouldBlock):
+        pfs_fs.get_file(f"{folder}/f", pipe)
+
+
+@pytest.fixture(params=["get", "put", "copy"])
+def copying(request, pfs_fs, folder, tmp_path):
+    """The call, and a file system and directory for its sources and for its targets."""
+    here, there = (fsspec.filesystem("file", auto_mkdir=True), tmp_path), (pfs_fs, folder)
+    source, start = here if request.param == "put" else there
+    target, end = here if request.param == "get" else there
+    target.makedirs(f"{end}/to")
+    return getattr(pfs_fs, request.param), source, f"{start}/from", target, f"{end}/to"
+
+
+def test_a_source_that_exists_is_no_pattern(copying):
+    call, source, start, target, end = copying
+    for name in "[ab]", "a", "d[1]/f", "d1/f":
+        source.pipe_file(f"{start}/{name}", name.encode())
+    call(f"{start}/[ab]", f"{end}/one")
+    call(f"{start}/[ab]", end)
+    call([f"{start}/[ab]"], f"{end}/list/")
+    call(f"{start}/d[1]", end, recursive=True)
+    call(f"{start}/d[1]", f"{end}/tree", recursive=True)
+    assert {it[len(end) + 1 :]: target.cat_file(it) for it in target.find(end)} == {
+        **dict.fromkeys(["one", "[ab]", "list/[ab]"], b"[ab]"),
+        **dict.fromkeys(["d[1]/f", "tree/f"], b"d[1]/f"),
+    }
+
+
+def test_a_copy_that_would_leave_a_file_out_is_refused(copying):
+    call, source, start, target, end = copying
+    sources = [f"{start}/a/f", f"{start}/b/f"]
+    for path in sources:
+        source.pipe_file(path, b"data")
+    for targets in f"{end}/", [f"{end}/f"], [f"{end}/f", f"{end}/f"]:
+        with pytest.raises(Invalid):
+            call(sources, targets)
+    with pytest.raises(FileNotFoundError):
+        call([sources[0], f"{start}/absent"], f"{end}/", recursive=True)
+    assert target.find(end) == []
 
 
 def test_a_transaction_shows_its_files_only_if_it_succeeds(pfs_fs, folder):
