@@ -11,6 +11,7 @@ from twisted.internet.defer import Deferred
 from pfs.blocking._file import File
 from pfs.blocking._session import Session, inherited
 from pfs.client import api
+from pfs.client.calls import check_timeout
 from pfs.client.connecting import ConfigPath, OfflineUse
 from pfs.client.counters import Counters
 from pfs.client.results import Change, Stat
@@ -24,6 +25,7 @@ T = TypeVar("T")
 
 def connect(config: ConfigPath = None, *, timeout: float | None = None) -> "Client":
     """Start a session. With no `config`: `$PFS_CONFIG`, then the default local cluster."""
+    check_timeout(timeout)
     return Client(load_client(config).path.absolute(), timeout)
 
 

@@ -6,6 +6,7 @@ from pfs.cli.options import config_option
 from pfs.cli.output import say
 from pfs.cli.running import run_with_volume
 from pfs.client.volume import timed
+from pfs.core.limits import NAME_BYTES
 from pfs.core.ranges import INFINITY
 from pfs.wire.metadata.admin import Evict, RevokeCertificate
 
@@ -28,7 +29,7 @@ def evict(session: int) -> None:
 @config_option
 def revoke(name: str) -> None:
     """Shut out the machine that was enrolled as NAME, at once and for good."""
-    if not name.isprintable():
+    if not name.isprintable() or len(name.encode()) > NAME_BYTES:
         raise click.BadParameter("no machine can have this name", param_hint="NAME")
     run_with_volume(lambda volume: timed(volume, volume.ask(RevokeCertificate(name))))
     say(f"The certificate of {name} is revoked. To let that machine back in, enroll a new name.")

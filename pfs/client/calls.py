@@ -31,14 +31,33 @@ def call(
     """`stepwise` work bounds each of its steps, so by default it may take as long as it needs."""
     if timeout is not None and not _is_seconds(timeout):
         work.close()
-        return fail(Invalid(f"timeout must be a number of seconds, not {timeout!r}"))
+        return fail(_bad_timeout(timeout))
     unbounded = stepwise and timeout is None
     result = Running(work) if unbounded else timed(volume, work, timeout)
     return result if path is None else result.addErrback(_name_path, path)
 
 
+def check_timeout(timeout: float | None) -> None:
+    if timeout is not None and not _is_seconds(timeout):
+        raise _bad_timeout(timeout)
+
+
 def _is_seconds(timeout: object) -> bool:
-    return isinstance(timeout, Real) and not math.isnan(timeout)
+    try:
+        return isinstance(timeout, Real) and not math.isnan(timeout)
+    except OverflowError:
+        return False
+
+
+def _bad_timeout(timeout: object) -> Invalid:
+    return Invalid(f"timeout must be a number of seconds, not {_shown(timeout)}")
+
+
+def _shown(value: object) -> str:
+    """Python refuses to print a very long number."""
+    if isinstance(value, int) and value.bit_length() > 128:
+        return f"a number of {value.bit_length()} bits"
+    return repr(value)
 
 
 def _name_path(failure: Failure, path: PathLike) -> Failure:
@@ -57,7 +76,7 @@ def stable_bytes(data: Buffer) -> Bytes:
 def whole_number(value: int, name: str, least: int, most: int) -> int:
     number = operator.index(value)
     if not least <= number <= most:
-        raise Invalid(f"{name} must be from {least} to {most}, not {number}")
+        raise Invalid(f"{name} must be from {least} to {most}, not {_shown(number)}")
     return number
 
 

@@ -6,11 +6,12 @@ from typing import Self
 
 from twisted.internet.defer import Deferred, succeed
 
-from pfs.client.calls import Buffer, call, stable_bytes
+from pfs.client.calls import Buffer, call, stable_bytes, whole_number
 from pfs.client.results import Stat, stat_of
 from pfs.client.volume import Bytes, Handle, ReadResult, Volume, WriteResult
-from pfs.core.errors import BadHandle
+from pfs.core.errors import BadHandle, TooLarge
 from pfs.core.names import to_text
+from pfs.core.ranges import INFINITY
 from pfs.wire.metadata.names import Attributes
 
 
@@ -64,7 +65,10 @@ class File:
         async def truncate() -> None:
             if self.closed or not self._handle.writable:
                 raise BadHandle("the file is not open for writing")
-            await self._volume.set_attributes(self._handle.file, Attributes(size=index(size)))
+            if index(size) > INFINITY:
+                raise TooLarge(f"a file's size cannot be over {INFINITY}")
+            attributes = Attributes(size=whole_number(size, "size", 0, INFINITY))
+            await self._volume.set_attributes(self._handle.file, attributes)
 
         return call(self._volume, truncate(), self._path, timeout)
 
