@@ -31,5 +31,7 @@ def revoke(name: str) -> None:
     """Shut out the machine that was enrolled as NAME, at once and for good."""
     if not name.isprintable() or len(name.encode()) > NAME_BYTES:
         raise click.BadParameter("no machine can have this name", param_hint="NAME")
-    run_with_volume(lambda volume: timed(volume, volume.ask(RevokeCertificate(name))))
+    connected = run_with_volume(lambda volume: timed(volume, volume.ask(RevokeCertificate(name))))
     say(f"The certificate of {name} is revoked. To let that machine back in, enroll a new name.")
+    if not connected:
+        say("No machine of that name was connected, so check the spelling: any name is accepted.")

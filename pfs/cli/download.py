@@ -14,11 +14,10 @@ from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from pfs.blocking import local
 from pfs.cli.batch import Batch, targets
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job
-from pfs.client import by_path, transfer
+from pfs.client import by_path, local, transfer
 from pfs.client.paths import Place
 from pfs.client.volume import Volume, timed
 from pfs.core.errors import Gone, IsADirectory, Unsupported

@@ -5,9 +5,8 @@ from functools import partial
 
 from crc32c import crc32c
 
-from pfs.blocking import local
 from pfs.cli.errors import Failures, naming
-from pfs.client import by_path
+from pfs.client import by_path, local
 from pfs.client.volume import Handle, Volume, timed
 from pfs.core.errors import Damaged, VersionChanged
 from pfs.core.inode import Inode

@@ -7,11 +7,10 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from pfs.blocking import local
 from pfs.cli.batch import STREAM, Batch, targets
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job
-from pfs.client import transfer
+from pfs.client import local, transfer
 from pfs.client.paths import Place, locate, own_identity
 from pfs.client.volume import NewFile, StoreOptions, Volume, timed
 from pfs.core.errors import Busy, Exists, IsADirectory, NotADirectory, Unsupported

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from twisted.internet.defer import Deferred, ensureDeferred
 
 from pfs.client.api import Client
+from pfs.client.calls import check_timeout
 from pfs.client.online import OnlineVolume
 from pfs.client.volume import Volume, timed
 from pfs.config import load_client
@@ -79,6 +80,7 @@ async def _unless_out_of_reach(volume: OnlineVolume) -> None:
 async def open_volume(
     reactor: Any, config: ConfigPath, timeout: float | None = None, offline: OfflineUse = "own"
 ) -> Volume:
+    check_timeout(timeout)
     loaded = load_client(config)
     network = TcpNetwork(reactor, loaded.tls)
     return await start_volume(SystemRuntime(reactor), network, loaded.settings, timeout, offline)

@@ -16,7 +16,7 @@ from pfs.runtime.waiting import Signal, gather
 _FETCH_BYTES = MIB
 _READS_AT_ONCE = 256
 _WINDOW_BYTES = 16 * MIB
-_LEAST_FULL_READ_AHEAD = 8 * MIB
+_LEAST_FULL_READ_AHEAD = 16 * MIB
 _SCAN_BYTES = 16 * MIB
 _KEPT_BEHIND_BYTES = 2 * MIB
 

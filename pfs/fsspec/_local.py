@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from pfs.blocking.local import Replacement
+from pfs.client.local import Replacement
 from pfs.core.errors import WouldBlock
 
 _DESCRIPTORS = (b"/dev/stdout", b"/dev/stderr", b"/dev/fd/", b"/proc/")

@@ -209,10 +209,11 @@ class MetaConnection(ServerPeer):
                 return server.revoke_certificate(request.name, self._close_named)
         return super().serve(request, b"")
 
-    def _close_named(self, name: str) -> None:
-        for peer in list(self.factory.peers):
-            if peer.identity is not None and peer.identity.name == name:
-                peer.close("its certificate was revoked")
+    def _close_named(self, name: str) -> bool:
+        named = [it for it in self.factory.peers if it.identity and it.identity.name == name]
+        for peer in named:
+            peer.close("its certificate was revoked")
+        return bool(named)
 
     async def _join(self, request: sessions.Join) -> sessions.Welcome:
         server = self._server

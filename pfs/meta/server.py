@@ -184,19 +184,22 @@ class MetaServer:
         self.sessions.evict(session, "an administrator asked for it")
         await session.changed.until(lambda: session.gone)
 
-    async def revoke_certificate(self, name: str, close_peers: Callable[[str], object]) -> None:
+    async def revoke_certificate(self, name: str, close_peers: Callable[[str], bool]) -> bool:
         if not name or not name.isprintable():
             raise Invalid(f"'{printable(name)}' is not the name of a certificate")
         statement = "INSERT INTO shut_out VALUES (?) ON CONFLICT DO NOTHING"
         await self.ledger.run(lambda tx: tx.tables.execute(statement, name))
         self.shut_out[name] = None
         _log.warn("Revoked the certificate of {name}", name=name)
+        connected = False
         for session in list(self.sessions.sessions.values()):
             identity = session.attachment.peer.identity if session.attachment else None
             if identity is not None and identity.name == name:
+                connected = True
                 self.sessions.evict(session, "its certificate was revoked")
-        close_peers(name)
+        connected |= close_peers(name)
         await self.roster.tell_all(lambda: ShutOut((name,)))
+        return connected
 
 
 def _take_over(settings: MetaSettings, origin: int, tx: Transaction) -> _Inheritance:

@@ -81,6 +81,12 @@ def _usual_workloads(system):
     return ["stream"] if variant else list(WORKLOADS)
 
 
+def _ticks():
+    """Processor time that this machine has used, and that it wanted but its host withheld."""
+    user, nice, system, _, _, irq, softirq, stolen = Path("/proc/stat").read_text().split()[1:9]
+    return sum(map(int, (user, nice, system, irq, softirq))), int(stolen)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
@@ -96,9 +102,11 @@ def main():
         for name in systems:
             # No system pays for the write-back that the one before it left behind.
             os.sync()
-            began = time.monotonic()
+            began, before = time.monotonic(), _ticks()
             wanted = options.only.split(",") if options.only else _usual_workloads(name)
-            results[name].append(SYSTEMS[name](wanted))
+            figures = SYSTEMS[name](wanted)
+            used, stolen = (now - then for now, then in zip(_ticks(), before, strict=True))
+            results[name].append(figures | {"host.stolen": round(100 * stolen / (used + stolen))})
             print(f"run {run + 1}, {name}: {time.monotonic() - began:.0f} s", file=sys.stderr)
             (options.out / "results.json").write_text(json.dumps(results, indent=1))
     report.write(results, options.out)

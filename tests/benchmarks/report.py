@@ -31,6 +31,7 @@ OTHERS = [
     ("append.appends_s", "two appenders /s"),
     ("stream.write_cpu_s_gib", "CPU s for each GiB written"),
     ("stream.read_cpu_s_gib", "CPU s for each GiB read"),
+    ("host.stolen", "% of CPU time withheld by the host"),
 ]
 GROUPS = {
     "One copy, no TLS": ("library", "mount", *PEERS, "disk"),

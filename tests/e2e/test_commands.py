@@ -177,7 +177,9 @@ def test_enroll_and_revoke(command, shared_cluster, tmp_path):
     command(*guest, "ls")
     command(*guest, "mkdir", "/by-a-guest", status=1)
     command(*guest, "revoke", "admin", status=1)
-    command("revoke", "guest")
+    assert "check the spelling" in command("revoke", "geust")
+    with pfs.blocking.connect(guest[1]):
+        assert "check the spelling" not in command("revoke", "guest")
     assert "revoked" in command(*guest, "ls", status=1)
 
 

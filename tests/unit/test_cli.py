@@ -12,10 +12,10 @@ from types import SimpleNamespace
 from twisted.internet.defer import maybeDeferred, succeed
 from twisted.trial.unittest import SynchronousTestCase
 
-from pfs.blocking import local
 from pfs.cli import progress
 from pfs.cli.download import Download
 from pfs.cli.errors import Reported
+from pfs.client import local
 from pfs.core.inode import ROOT, Entry
 
 

@@ -112,7 +112,9 @@ class Evict(Request[None]):
 
 @METADATA.request(ADMINS)
 @frozen
-class RevokeCertificate(Request[None]):
+class RevokeCertificate(Request[bool]):
+    """Answered with whether a machine of that name was connected."""
+
     name: str
 
 
