@@ -8,6 +8,7 @@ from io import BytesIO
 from attrs import frozen
 from twisted.internet.defer import CancelledError, ensureDeferred
 
+from pfs.client.offline.volume import OfflineVolume
 from pfs.client.paths import resolve
 from pfs.client.volume import timed
 from pfs.core.errors import PFSError, TimedOut, WouldBlock
@@ -188,6 +189,10 @@ class Workload:
         for path in (*self._mix.files, *_NAMES):
             with suppress(PFSError, CancelledError):
                 files.append((await timed(volume, resolve(volume, path.encode()))).file)
+        if isinstance(volume, OfflineVolume):
+            if volume.presence.connected is None:
+                return
+            volume = volume.presence.connected.online
         table = volume._table
         for closed in list(table._closed.values()):
             table.release(closed)
