@@ -1,5 +1,7 @@
 """The client of the Deferred API. doc/api.md describes every call."""
 
+from __future__ import annotations
+
 import stat as modes
 from collections.abc import Awaitable, Callable, Coroutine
 from io import RawIOBase

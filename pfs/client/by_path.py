@@ -1,5 +1,7 @@
 """Operations on paths. Each starts again if a file that it found is replaced under it."""
 
+from __future__ import annotations
+
 import stat
 from collections.abc import Awaitable, Callable
 from contextlib import suppress

@@ -5,6 +5,8 @@
 - While the outcome at the last good copy is unknown, a write is sent again, without end.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import suppress
 

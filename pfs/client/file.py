@@ -1,5 +1,7 @@
 """An open file, in the Deferred API."""
 
+from __future__ import annotations
+
 import posixpath
 from operator import index
 from typing import Self

@@ -1,5 +1,7 @@
 """An open file. It outlives sessions: after an eviction it opens its file again."""
 
+from __future__ import annotations
+
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -25,10 +27,10 @@ class WritingHandles:
     def __init__(self) -> None:
         self._by_file: dict[int, dict[OnlineHandle, None]] = {}
 
-    def add(self, handle: "OnlineHandle") -> None:
+    def add(self, handle: OnlineHandle) -> None:
         self._by_file.setdefault(handle.file, {})[handle] = None
 
-    def remove(self, handle: "OnlineHandle") -> None:
+    def remove(self, handle: OnlineHandle) -> None:
         del self._by_file[handle.file][handle]
         if not self._by_file[handle.file]:
             del self._by_file[handle.file]
@@ -162,7 +164,7 @@ class OnlineHandle:
         async def finish() -> None:
             try:
                 with suppress(SessionEnded):
-                    if self.cached.handles == 1:
+                    if self.cached.handles == 1 and self.cached.locks:
                         await locking.unlock_all(self.cached)
                     await self._table.detach(self.cached, self.writable)
                 await self._raise_new_error()

@@ -6,6 +6,8 @@
   it holds, or it has ended and a new one starts.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
@@ -55,7 +57,7 @@ class LinkEvents(Protocol):
 class _MetaPeer(Peer):
     serves = CALLBACK
 
-    def __init__(self, link: "MetaLink", address: str) -> None:
+    def __init__(self, link: MetaLink, address: str) -> None:
         super().__init__(link.runtime, f"metadata server {address}", link.lease / 2)
         self._link = link
 

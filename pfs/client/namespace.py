@@ -1,5 +1,7 @@
 """Name operations, answered from the name cache where a token allows."""
 
+from __future__ import annotations
+
 import stat
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress

@@ -84,8 +84,7 @@ class Condition:
         return inode.version == self.version
 
 
-@frozen
-class Entry:
+class Entry(Struct, frozen=True, gc=False):
     """One name in a directory."""
 
     name: bytes

@@ -10,13 +10,14 @@ Range = tuple[int, int]
 class RangeSet:
     """Disjoint ranges, kept as one sorted list of edges: a start, its end, the next start.
 
-    An offset is inside the set when an odd number of edges lie at or below it.
+    An offset is inside the set when an odd number of edges lie at or below it. Up to one range is
+    a tuple instead, which the cycle collector does not have to search: each cached file has five.
     """
 
     __slots__ = ("_edges",)
 
     def __init__(self, ranges: Iterable[Range] = ()) -> None:
-        self._edges: list[int] = []
+        self._edges: list[int] | tuple[int, ...] = ()
         for start, end in ranges:
             self.add(start, end)
 
@@ -36,19 +37,28 @@ class RangeSet:
         return sum(self._edges[1::2]) - sum(self._edges[::2])
 
     def clear(self) -> None:
-        self._edges.clear()
+        self._edges = ()
 
     def add(self, start: int, end: int) -> None:
         if start < end:
             edges = self._edges
             low, high = bisect_left(edges, start), bisect_right(edges, end)
-            edges[low:high] = (start, end)[low & 1 : 2 - (high & 1)]
+            new = (start, end)[low & 1 : 2 - (high & 1)]
+            if isinstance(edges, list):
+                edges[low:high] = new
+            else:
+                edges = edges[:low] + new + edges[high:]
+                self._edges = edges if len(edges) <= 2 else list(edges)
 
     def remove(self, start: int, end: int) -> None:
-        if start < end:
-            edges = self._edges
+        if start < end and (edges := self._edges):
             low, high = bisect_left(edges, start), bisect_right(edges, end)
-            edges[low:high] = (start, end)[1 - (low & 1) : 1 + (high & 1)]
+            new = (start, end)[1 - (low & 1) : 1 + (high & 1)]
+            if isinstance(edges, list):
+                edges[low:high] = new
+            else:
+                edges = edges[:low] + new + edges[high:]
+                self._edges = edges if len(edges) <= 2 else list(edges)
 
     def covers(self, start: int, end: int) -> bool:
         edges = self._edges

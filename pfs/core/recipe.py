@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
-from attrs import evolve, frozen
+from msgspec import Struct
+from msgspec.structs import replace
 
 from pfs.core import limits
 
@@ -29,8 +30,7 @@ class Piece(NamedTuple):
     end: int
 
 
-@frozen
-class Recipe:
+class Recipe(Struct, frozen=True, gc=False):
     unit: int
     block: int
     slots: tuple[tuple[int, ...], ...]
@@ -97,7 +97,7 @@ class Recipe:
 
         good = after(((slot, server) for server in self.slots[slot]), CopyState.GOOD)
         assert good, "the last good copy is never given up"
-        return evolve(
+        return replace(
             self,
             epoch=self.epoch + 1,
             slots=(*self.slots[:slot], tuple(pair[1] for pair in good), *self.slots[slot + 1 :]),

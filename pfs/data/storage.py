@@ -4,6 +4,8 @@ Requests for one slot take effect in the order of the calls here. A shard's queu
 except around a clone, which takes many jobs: then its two slots get a line of their own.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from functools import partial

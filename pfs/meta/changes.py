@@ -1,5 +1,7 @@
 """What all requests that change something have in common: they take effect once."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 from pfs.meta.files import Files

@@ -1,5 +1,7 @@
 """Requests about open files: opening, tokens, reports, stale copies and advisory locks."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial

@@ -1,5 +1,7 @@
 """The files in use: their handles, and the Twisted side of their tokens."""
 
+from __future__ import annotations
+
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial

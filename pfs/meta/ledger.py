@@ -5,6 +5,8 @@ are back, it and every later transaction that saw those inodes go unanswered. So
 the new state while anyone can still see the old one, and no lock is held across a commit.
 """
 
+from __future__ import annotations
+
 from collections import OrderedDict, deque
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar

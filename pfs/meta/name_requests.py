@@ -1,5 +1,7 @@
 """Requests about names and attributes."""
 
+from __future__ import annotations
+
 import stat
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

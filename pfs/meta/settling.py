@@ -7,7 +7,8 @@ size or bytes that never reached the data servers.
 from collections.abc import Iterable
 from functools import partial
 
-from attrs import evolve, frozen
+from attrs import frozen
+from msgspec.structs import replace
 from twisted.internet.defer import DeferredSemaphore
 from twisted.logger import Logger
 
@@ -203,6 +204,6 @@ def _record_loss(tx: Transaction, file: int, slot: int, server: int, up: set[int
     # The others may have kept other unsynced bytes, and readers must not see those come and go.
     others = [it for it in recipe.write_targets(slot) if it != server]
     recipe = recipe.with_copies(slot, others, CopyState.STALE)
-    tx.update(inode, recipe=evolve(recipe, losses=recipe.losses + 1))
+    tx.update(inode, recipe=replace(recipe, losses=recipe.losses + 1))
     content.mark_unsettled(tx, file, 0)
     return file

@@ -4,6 +4,8 @@ Writers are asked at different moments, so the largest answer need not be a size
 ever had. But sizes only grow: if a second round gives the same one, the file had it in between.
 """
 
+from __future__ import annotations
+
 from attrs import evolve
 from msgspec.structs import replace
 

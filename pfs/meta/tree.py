@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core import errors, limits
 from pfs.core.inode import ROOT, Condition, Entry, Inode
@@ -223,7 +224,7 @@ def new_hidden_file(tx: Transaction, request: BeginStore, place: Callable[[Layou
         # Replacing a file must not quietly make it less safe.
         recipe = place(layout)
         if recipe.copies < model.recipe.copies:
-            recipe = evolve(recipe, copies=model.recipe.copies)
+            recipe = replace(recipe, copies=model.recipe.copies)
             with suppress(errors.Invalid):
                 recipe = place(evolve(layout, copies=model.recipe.copies))
     else:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from queue import SimpleQueue
 from random import Random, SystemRandom
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -30,11 +30,13 @@ class SystemRuntime:
         reactor_now = reactor.seconds()
         lease_now = self.now()
         if not getattr(reactor, "has_steady_seconds", False):
-            reactor.seconds = lambda: reactor_now + (self.now() - lease_now)
+            now, offset = self.now, reactor_now - lease_now
+            reactor.seconds = lambda: now() + offset
             reactor.has_steady_seconds = True
 
     def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
-        return cast(Timer, self.reactor.callLater(max(0.0, seconds), action))
+        timer: Timer = self.reactor.callLater(max(0.0, seconds), action)
+        return timer
 
     def worker(self, name: str) -> Worker:
         return _ThreadWorker(self.reactor, name)

@@ -5,6 +5,7 @@ Cancelling one cancels what it awaits, and it ends when it has dealt with that.
 """
 
 from collections.abc import Callable, Coroutine
+from types import CoroutineType
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
@@ -23,12 +24,13 @@ class Task:
     def start(self, work: Work[Any], ended: Callable[[Any, Any], object]) -> None:
         """`ended` gets the result or a `Failure`, and this task. That may be at once."""
         self._ended = ended
-        if isinstance(work, Deferred):
-            self._awaited = work
-            work.addBoth(self._end)
-        else:
+        # The first test spares most calls the second, which an abstract base class makes slow.
+        if isinstance(work, CoroutineType) or not isinstance(work, Deferred):
             self._coroutine = work
             self._step(None)
+        else:
+            self._awaited = work
+            work.addBoth(self._end)
 
     def cancel(self) -> None:
         if self._awaited is not None:

@@ -6,6 +6,8 @@
 - Whatever breaks the protocol ends this connection alone, with one log line.
 """
 
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Callable
 from types import CoroutineType

@@ -2,7 +2,7 @@
 
 import stat
 
-from attrs import evolve
+from msgspec.structs import replace
 
 from pfs.core.inode import ROOT
 from pfs.core.recipe import CopyState
@@ -124,7 +124,7 @@ class Fsck(CopiesTestCase):
         def forget_a_copy(tx):
             inode = tx.inode(self.a.id)
             recipe = inode.recipe.with_copies(0, inode.recipe.slots[0][:1], None)
-            tx.update(inode, recipe=evolve(recipe, copies=2))
+            tx.update(inode, recipe=replace(recipe, copies=2))
 
         self.plant(forget_a_copy)
         self.assert_repairs("leaked")
@@ -152,12 +152,12 @@ class Fsck(CopiesTestCase):
 
     def test_copies_that_differ_are_reported(self):
         first = self.a.recipe.slots[0][0]
-        hidden = evolve(self.a.recipe.with_copies(0, [first], None), copies=1)
+        hidden = replace(self.a.recipe.with_copies(0, [first], None), copies=1)
         self.plant(lambda tx: tx.update(self.a, recipe=hidden))
         file = self.sim.run(self.client.open("/d/a", "r+"))
         self.sim.run(file.pwrite(b"only one copy", 0))
         self.sim.run(file.close())
-        both = evolve(hidden.with_copies(0, [first], CopyState.GOOD), copies=2)
+        both = replace(hidden.with_copies(0, [first], CopyState.GOOD), copies=2)
         self.plant(lambda tx: tx.update(tx.inode(self.a.id), recipe=both))
         self.assertEqual([it.kind for it in self.fsck()], ["differing"])
 

@@ -27,7 +27,7 @@ class Aliases:
 
     def entry(self, entry: Entry) -> Entry:
         held = self.outward(entry.file)
-        return entry if held == entry.file else evolve(entry, file=held)
+        return entry if held == entry.file else replace(entry, file=held)
 
     def event(self, event: Event) -> Event:
         inode = self.inode(event.inode) if event.inode else None

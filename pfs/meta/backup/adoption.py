@@ -12,7 +12,6 @@ may have gone stale. No disk says which. So:
 
 from collections.abc import Collection, Mapping
 
-from attrs import evolve
 from msgspec.structs import replace
 
 from pfs.core.inode import Inode
@@ -112,8 +111,8 @@ def _with_copies(
         named = [server for at, server in recipe.all_copies() if at == slot]
         others = dict.fromkeys([*named, *found.get(slot, {})])
         stale += [(slot, server) for server in others if server not in slots[-1]]
-    changed = evolve(recipe, slots=tuple(slots), filling=(), stale=tuple(stale))
+    changed = replace(recipe, slots=tuple(slots), filling=(), stale=tuple(stale))
     prepared = max((it.prepared for at in found.values() for it in at.values()), default=0)
     if changed == recipe and prepared <= recipe.epoch:
         return recipe
-    return evolve(changed, epoch=max(recipe.epoch, prepared) + 1)
+    return replace(changed, epoch=max(recipe.epoch, prepared) + 1)

@@ -4,7 +4,7 @@ from collections import Counter
 from contextlib import suppress
 from functools import partial
 
-from attrs import evolve
+from msgspec.structs import replace
 from twisted.internet.defer import DeferredLock
 from twisted.logger import Logger
 
@@ -36,7 +36,7 @@ class Draining:
             if recipe is None:
                 raise Invalid("only a regular file has copies")
             if recipe.copies != request.copies:
-                recipe = evolve(recipe, copies=request.copies, epoch=recipe.epoch + 1)
+                recipe = replace(recipe, copies=request.copies, epoch=recipe.epoch + 1)
                 tx.update(inode, recipe=recipe)
 
         async with self._deciding:

@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 
-import attrs
 import msgspec
 
 from pfs.core.inode import Inode
@@ -33,7 +32,7 @@ def decode_inode(body: bytes) -> Inode:
 # Most files share one of a few recipes.
 @lru_cache(1024)
 def _encode_recipe(recipe: Recipe) -> bytes:
-    return msgspec.msgpack.encode(attrs.astuple(recipe, recurse=False))
+    return msgspec.msgpack.encode(msgspec.structs.astuple(recipe))
 
 
 @lru_cache(1024)
