@@ -4,6 +4,7 @@ A name that exists is no pattern, and a call that would lose or leave out a file
 """
 
 import glob
+import math
 import os
 import posixpath
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ from fsspec.utils import other_paths, stringify_path
 from pfs.core.errors import Invalid, NotFound
 
 Pairs = Sequence[tuple[str, str]]
+
+_USE_THE_COMMANDS = "copy this tree with `pfs get -r` or `pfs put -r`"
 
 
 def named(fs: AbstractFileSystem, path: Any, maxdepth: int | None = None) -> list[str]:
@@ -74,7 +77,10 @@ def for_copying(
     source, target = (
         os.fspath(it) if isinstance(it, os.PathLike) else it for it in (source, target)
     )
-    if isinstance(source, list) and isinstance(target, list):
+    literal = isinstance(source, list) and isinstance(target, list)
+    if recursive and not literal:
+        _check_trees(origin, [source] if isinstance(source, str) else source, maxdepth)
+    if literal:
         _refuse_shared(origin, _paired(source, [destination._strip_protocol(it) for it in target]))
     elif not isinstance(source, str):
         source = [_escaped(origin, it, skip_absent) for it in source]
@@ -84,6 +90,31 @@ def for_copying(
     elif glob.has_magic(source) and origin.exists(source):
         return _spelled_out(origin, source, destination, target, recursive, maxdepth)
     return source, target
+
+
+def _check_trees(fs: AbstractFileSystem, sources: Sequence[Any], maxdepth: int | None) -> None:
+    """The base class makes an empty directory of what it does not enter, and waits at a pipe."""
+    limit = math.inf if maxdepth is None else maxdepth
+    tops: dict[str, float] = {}
+    for path in map(fs._strip_protocol, sources):
+        if glob.has_magic(path) and not fs.exists(path):
+            tops |= dict.fromkeys(fs.glob(path, maxdepth=maxdepth), limit - 1)
+        else:
+            tops[path] = limit
+    pending = [(path, levels) for path, levels in tops.items() if levels > 0 and fs.isdir(path)]
+    while pending:
+        path, levels = pending.pop()
+        for found in fs.ls(path, detail=True):
+            name, kind = found["name"], found["type"]
+            if name in tops or kind == "file":
+                continue
+            if found["islink"]:
+                if levels > 1 and fs.isdir(name):
+                    raise Invalid(f"it is a link to a directory; {_USE_THE_COMMANDS}", name)
+            elif kind != "directory":
+                raise Invalid(f"it is a special file; {_USE_THE_COMMANDS}", name)
+            elif levels > 1:
+                pending.append((name, levels - 1))
 
 
 def _spelled_out(

@@ -258,6 +258,44 @@ def test_a_copy_that_would_leave_a_file_out_is_refused(copying):
     assert target.find(end) == []
 
 
+def test_a_link_to_a_directory_does_not_become_an_empty_one(copying, pfs_fs):
+    call, source, start, target, end = copying
+    for name in "real/f", "tree/in/f", "tree/in/g":
+        source.pipe_file(f"{start}/{name}", b"data")
+    link = f"{start}/tree/in/link"
+    (pfs_fs._client if source is pfs_fs else os).symlink("../../real", link)
+    for tree in f"{start}/tree", f"{start}/t*", [f"{start}/tree/in"]:
+        with pytest.raises(Invalid, match="link to a directory"):
+            call(tree, f"{end}/", recursive=True)
+    assert target.ls(end) == []
+    call(link, f"{end}/named", recursive=True)
+    call(f"{start}/tree/in/*", f"{end}/matched", recursive=True)
+    call(f"{start}/tree/in", f"{end}/shallow", recursive=True, maxdepth=1)
+    for name in "named", "matched/link", "shallow":
+        assert target.cat_file(f"{end}/{name}/f") == b"data"
+
+
+def test_put_does_not_pass_over_a_directory_that_it_cannot_list(
+    pfs_fs, folder, tmp_path, monkeypatch
+):
+    def scandir(path, real=os.scandir):
+        if path.endswith("/closed"):
+            raise PermissionError(path)
+        return real(path)
+
+    (tmp_path / "closed").mkdir()
+    with monkeypatch.context() as patch, pytest.raises(PermissionError):
+        patch.setattr(os, "scandir", scandir)  # No mode would keep root out.
+        pfs_fs.put(tmp_path, folder, recursive=True)
+    assert pfs_fs.ls(folder) == []
+
+
+def test_put_does_not_wait_at_a_pipe_in_a_tree(pfs_fs, folder, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(Invalid, match="special file"):
+        pfs_fs.put(tmp_path, folder, recursive=True)
+
+
 def test_a_transaction_shows_its_files_only_if_it_succeeds(pfs_fs, folder):
     path = f"{folder}/f"
     with pfs_fs.transaction:
