@@ -13,7 +13,7 @@ from platformdirs import user_state_path
 from pfs.client.online import OnlineVolume
 from pfs.client.volume import timed
 from pfs.core.errors import Exists, NotADirectory, PFSError, TimedOut
-from pfs.core.names import printable
+from pfs.core.names import is_within, printable
 from pfs.core.settings import ClientSettings
 from pfs.core.wording import count_text
 from pfs.runtime.interface import Runtime
@@ -24,6 +24,7 @@ from pfs.sync.folder import Folder
 from pfs.sync.jobs import LARGE_AT_ONCE
 from pfs.sync.kept import Kept
 from pfs.sync.model import Halt
+from pfs.sync.mounts import path_in_cluster
 from pfs.sync.remote import RemoteFolder
 from pfs.sync.staging import Staging
 from pfs.sync.workplace import Listener, Workplace
@@ -121,6 +122,8 @@ class Session:
         while True:
             try:
                 remote = await RemoteFolder.find(volume, asked, create=is_new)
+                if remote is not None:
+                    await _refuse_overlap(volume, folder, remote, desk)
             except (Exists, NotADirectory):
                 remote = None
             except TimedOut:
@@ -131,3 +134,14 @@ class Session:
                 self.listener.noted(RESTORED)
             assert remote is not None
             return remote
+
+
+async def _refuse_overlap(
+    volume: OnlineVolume, folder: Folder, remote: RemoteFolder, desk: Desk
+) -> None:
+    own = await path_in_cluster(volume, desk.run, folder.path)
+    if own is not None and (is_within(own, remote.path) or is_within(remote.path, own)):
+        raise Halt(
+            f"{printable(folder.path)} is {printable(own)} in a mount of this cluster, and would "
+            "be synced into itself; choose a folder outside the mount"
+        )
