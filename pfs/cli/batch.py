@@ -17,6 +17,10 @@ from pfs.core.names import to_text
 
 STREAM = b"-"
 
+INTO_ITSELF = (
+    "it would be copied into itself, through a mount of this cluster; choose another place"
+)
+
 _WORKERS = 4
 _LARGE_BYTES = 4 * MIB
 _LARGE_IN_FLIGHT = 4
@@ -48,7 +52,24 @@ class Batch:
         self.workers = cycle(self._workers)
         self.last_jobs: list[Job] = []
         """They set the times of directories, which each new entry would move again."""
+        self._sources: dict[bytes, bytes] | None = None
+        """By target. Kept only if two sources can meet, since it grows with the tree."""
         self._large = DeferredSemaphore(_LARGE_IN_FLIGHT)
+
+    def pair(
+        self, sources: Sequence[bytes], target: bytes, into: bool
+    ) -> list[tuple[bytes, bytes]]:
+        found = targets(sources, target, into)
+        if len(found) > 1 and any(it.endswith(b"/") for it in found):  # One of them is `DIR/.`.
+            self._sources = {}
+        return list(zip(sources, found, strict=True))
+
+    def claim(self, source: bytes, target: bytes) -> None:
+        """Directories may merge, but of two files only the last would be left."""
+        first = source if self._sources is None else self._sources.setdefault(target, source)
+        if first != source:
+            both = f"{to_text(first)} and {to_text(source)}"
+            raise Invalid(f"{both} would both go here; the second was left out", to_text(target))
 
     def room_for(self, size: int) -> AbstractAsyncContextManager[object]:
         """A few large files fill the network. More would only compete for the cache."""

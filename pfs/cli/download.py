@@ -14,15 +14,16 @@ from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from pfs.cli.batch import Batch, targets
+from pfs.cli.batch import INTO_ITSELF, Batch
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job
 from pfs.client import by_path, local, transfer
 from pfs.client.paths import Place
 from pfs.client.volume import Volume, timed
-from pfs.core.errors import Gone, IsADirectory, Unsupported
+from pfs.core.errors import Gone, Invalid, IsADirectory, Unsupported
 from pfs.core.inode import Entry
-from pfs.core.names import check_name
+from pfs.core.names import check_name, is_within
+from pfs.sync.mounts import path_in_cluster
 
 
 class Download(Batch):
@@ -30,12 +31,17 @@ class Download(Batch):
         super().__init__(volume, "get", recursive)
 
     async def get(self, sources: Sequence[bytes], target: bytes, into: bool) -> None:
-        pairs = zip(sources, targets(sources, target, into), strict=True)
+        pairs = self.pair(sources, target, into)
         await self.run([partial(self._named, *pair, True) for pair in pairs])
 
     async def _named(self, source: bytes, target: bytes, follow: bool) -> Sequence[Job] | None:
         async def find(place: Place) -> Entry:
-            return place.existing()
+            entry = place.existing()
+            if self.recursive and entry.kind == stat.S_IFDIR:
+                inner = await path_in_cluster(self.volume, next(self.workers).run, target)
+                if inner is not None and inner != place.path and is_within(inner, place.path):
+                    raise Invalid(INTO_ITSELF)
+            return entry
 
         with naming(source, target):
             entry = await timed(self.volume, by_path.at(self.volume, source, find, follow))
@@ -50,6 +56,7 @@ class Download(Batch):
                     return await self._directory(entry.file, source, target)
                 if target.endswith(b"/"):
                     raise NotADirectoryError(errno.ENOTDIR, "no such directory; make it first")
+                self.claim(source, target)
                 if entry.kind == stat.S_IFLNK:
                     await self._link(entry.file, target)
                 elif entry.kind == stat.S_IFREG:

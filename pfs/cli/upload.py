@@ -7,16 +7,28 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from pfs.cli.batch import STREAM, Batch, targets
+from pfs.cli.batch import INTO_ITSELF, STREAM, Batch
 from pfs.cli.errors import naming
 from pfs.cli.jobs import Job
 from pfs.client import local, transfer
 from pfs.client.paths import Place, locate, own_identity
 from pfs.client.volume import NewFile, StoreOptions, Volume, timed
-from pfs.core.errors import Busy, Exists, IsADirectory, NotADirectory, Unsupported
+from pfs.core.errors import (
+    Busy,
+    Exists,
+    Invalid,
+    IsADirectory,
+    LinkLoop,
+    NameTooLong,
+    NotADirectory,
+    NotFound,
+    Unsupported,
+)
 from pfs.core.limits import MIB
+from pfs.core.names import is_within
 from pfs.core.ranges import INFINITY
 from pfs.runtime.interface import Worker
+from pfs.sync.mounts import mounted_below, path_in_cluster
 from pfs.wire.metadata.names import Attributes, Layout
 
 
@@ -31,7 +43,7 @@ class Upload(Batch):
             into = entry is not None and entry.kind == stat.S_IFDIR
             if into and STREAM in sources:
                 raise IsADirectory("it is a directory; give standard input a file's name")
-        pairs = zip(sources, targets(sources, target, into), strict=True)
+        pairs = self.pair(sources, target, into)
         await self.run([partial(self._operand, *pair) for pair in pairs])
 
     async def _operand(self, source: bytes, target: bytes) -> Sequence[Job] | None:
@@ -44,16 +56,26 @@ class Upload(Batch):
             if found is not None and stat.S_ISDIR(found.st_mode):
                 if not self.recursive:
                     raise IsADirectory("it is a directory; use -r", os.fsdecode(source))
+                if await self._contains(source, place.path):
+                    raise Invalid(INTO_ITSELF, os.fsdecode(source))
                 return await self._directory(source, found, place)
             if place.entry is not None and place.entry.kind == stat.S_IFDIR:
                 raise IsADirectory("it is a directory; a file cannot replace it")
             if target.endswith(b"/"):
                 raise NotADirectory("no such directory; make it with `pfs mkdir`")
+            self.claim(source, place.path)
             if found is not None and stat.S_ISREG(found.st_mode):
                 await self._file(source, found.st_size, place, 0)
             else:
                 await self._stream(source, place)
         return None
+
+    async def _contains(self, source: bytes, path: bytes) -> bool:
+        run = next(self.workers).run
+        own = await path_in_cluster(self.volume, run, source)
+        if own is not None and own != path and is_within(path, own):
+            return True
+        return any(is_within(path, top) for top in await mounted_below(self.volume, run, source))
 
     async def _entry(
         self, source: bytes, found: os.stat_result, place: Place
@@ -61,6 +83,7 @@ class Upload(Batch):
         with naming(place.path, source):
             if stat.S_ISDIR(found.st_mode):
                 return await self._directory(source, found, place)
+            self.claim(source, place.path)
             if stat.S_ISLNK(found.st_mode):
                 await self._link(source, found, place)
             elif stat.S_ISREG(found.st_mode):
@@ -100,6 +123,8 @@ class Upload(Batch):
         try:
             link = await timed(volume, volume.make(place.directory, place.name, new))
         except Exists:
+            if await self._leads_to_its_place(source, target, place):
+                raise Invalid(local.LINK_OVER_ITS_FILE) from None
             aside = b".pfs-put-" + os.urandom(8).hex().encode()
             try:
                 link = await timed(volume, volume.make(place.directory, aside, new))
@@ -111,6 +136,20 @@ class Upload(Batch):
                 raise
         await self._set_time(link, found, place)
         self.progress.advance(files=1)
+
+    async def _leads_to_its_place(self, source: bytes, target: bytes, place: Place) -> bool:
+        """Whether the link leads to the file that it would replace, here or in the cluster."""
+        volume = self.volume
+        old = await timed(volume, volume.lookup(place.directory, place.name))
+        if old is None or old.kind == stat.S_IFLNK:
+            return False
+        if await path_in_cluster(volume, next(self.workers).run, source) == place.path:
+            return True
+        path = posixpath.join(posixpath.dirname(place.path), target)
+        try:
+            return (await timed(volume, locate(volume, path, look=False))).path == place.path
+        except (NotFound, NotADirectory, LinkLoop, NameTooLong):
+            return False
 
     async def _set_time(self, file: int, found: os.stat_result, place: Place) -> None:
         attributes = Attributes(modified_ns=_modified_ns(found))

@@ -5,10 +5,13 @@ import select
 import stat
 from contextlib import suppress
 
+from pfs.core.errors import Invalid
 from pfs.core.limits import MIB
 
 KEPT_MODE_BITS = 0o1777
 """Without set-user-id and set-group-id, since the owner is not kept."""
+
+LINK_OVER_ITS_FILE = "a link to this file would replace it, and it would be lost; it was kept"
 
 _ZEROS = bytes(MIB)
 
@@ -50,6 +53,10 @@ def make_directory(path: bytes, mode: int) -> bool:
 
 
 def make_link(path: bytes, target: bytes, modified_ns: int) -> None:
+    if os.path.isfile(path) and not os.path.islink(path):
+        folder, name = os.path.split(os.path.join(os.path.dirname(path), target))
+        if os.path.join(os.path.realpath(folder), name) == os.path.realpath(path):
+            raise Invalid(LINK_OVER_ITS_FILE, os.fsdecode(path))
     temporary = _temporary_beside(path)
     os.symlink(target, temporary)
     try:

@@ -157,6 +157,34 @@ def test_get_writes_through_no_link_that_an_earlier_get_left(run, client, folder
     assert (target / "file").read_bytes() == b"new"
 
 
+def test_a_link_does_not_replace_the_file_that_it_leads_to(run, client, folder, tmp_path):
+    (tmp_path / "here").write_text("only")
+    client.symlink(str(tmp_path / "here"), f"{folder}/here")
+    client.store(f"{folder}/there", b"only")
+    links = tmp_path / "links"
+    links.mkdir()
+    (links / "there").symlink_to(f"..{folder}/there")
+    for command in ("get", "-r", f"{folder}/.", tmp_path), ("put", "-r", f"{links}/.", folder):
+        done = run(*command, check=False)
+        assert done.returncode == 1 and "would be lost" in done.stderr
+    assert (tmp_path / "here").read_bytes() == client.fetch(f"{folder}/there") == b"only"
+
+
+def test_two_sources_that_meet_below_the_target_are_reported(run, client, folder, tmp_path):
+    for name in "a/d/same", "a/d/one", "d/same", "d/two":
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(name)
+        client.mkdir(f"{folder}/{os.path.dirname(name)}", parents=True)
+        client.store(f"{folder}/{name}", name.encode())
+    client.mkdir(f"{folder}/to")
+    (tmp_path / "to").mkdir()
+    for command, start, end in ("put", tmp_path, folder), ("get", folder, tmp_path):
+        done = run(command, "-r", f"{start}/a/.", f"{start}/d", f"{end}/to", check=False)
+        assert (done.returncode, done.stderr.count("would both go here")) == (1, 1)
+    names = ["one", "same", "two"]
+    assert client.listdir(f"{folder}/to/d") == sorted(os.listdir(tmp_path / "to/d")) == names
+
+
 def test_standard_input_and_output(run, folder):
     run("put", "-", f"{folder}/f", input=BIG, text=False)
     assert run("get", f"{folder}/f", "-", text=False).stdout == BIG
