@@ -8,10 +8,11 @@ from hashlib import sha256
 from pathlib import Path
 
 from pfs.core.names import printable
-from pfs.sync.folder import Folder
+from pfs.sync import system
+from pfs.sync.folder import Folder, Found
 from pfs.sync.kept import open_or_make
 from pfs.sync.model import Halt
-from pfs.sync.paths import STATE_NAME
+from pfs.sync.paths import STATE_NAME, TOP
 from pfs.sync.remote import RemoteFolder
 from pfs.sync.state import State
 
@@ -68,6 +69,32 @@ def leave_marker(marker: Path, local: bytes) -> None:
         if not marker.exists():
             marker.parent.mkdir(parents=True, exist_ok=True)
             marker.write_bytes(local + b"\n")
+
+
+def distrust_copy(folder: Folder) -> int:
+    """A copy of a synced folder may have been cut short, so what it lacks is no change of its own.
+
+    Returns for how many missing or shorter files and folders the base was given up.
+    """
+    state, home = folder.state, system.stamp(folder.private)[0]
+    # Some disks number their inodes anew at each mount.
+    here, before = home.born_ns or home.inode, state.fact("home")
+    if here == before:
+        return 0
+    doubted = 0
+    records = {} if before is None else state.below(TOP)
+    records.pop(TOP, None)
+    for path, record in records.items():
+        found = Found()
+        folder.look(path, found)
+        now = found.nodes.get(path)
+        if not found.unreadable and (now is None or now.size < record.local.size):
+            state.forget(path)
+            doubted += 1
+    state.set_facts(home=here)
+    if doubted:
+        state.set_facts(cursor=None)
+    return doubted
 
 
 def bind(folder: Folder, remote: RemoteFolder | None, asked: bytes, cluster: str) -> bool:

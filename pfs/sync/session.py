@@ -90,6 +90,11 @@ class Session:
                 f"an interrupted sync left {count_text(unknown, 'file')} that may be yours; "
                 f"look in {printable(folder.path)}/.pfs/kept/*/recovered"
             )
+        if doubted := await desk.run(partial(opening.distrust_copy, folder)):
+            self.listener.noted(
+                f"{printable(folder.path)} is a copy of a synced folder, with "
+                f"{count_text(doubted, 'path')} missing or shorter; the cluster's versions stand"
+            )
         self.opened()
 
         # Sync has a base of its own, so it never works through `offline_dir`.

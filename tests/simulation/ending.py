@@ -90,9 +90,10 @@ def _read_everything(schedule, node):
     async def read(path):
         opened = await workload.open(path, "r")
         assert opened, f"{node.name} cannot open {path}"
-        if node.name == "admin":
-            await workload.fsync(opened)
         content = (await workload.read(opened, 0, EVERY_BYTE)).result
+        if node.name == "admin":
+            # After the read, which has waited for what an abandoned close was still sending.
+            await workload.fsync(opened)
         await workload.close(opened)
         return content
 

@@ -336,6 +336,21 @@ class RenameTests(SyncTestCase):
         self.a.top = self.home / "copy"
         self.assertEqual(self.a.sync(), [])
 
+    def test_a_copy_that_was_cut_short_takes_nothing_from_the_cluster(self):
+        self.share(d__f=b"1", cut=b"whole", lacking=b"2", edited=b"3")
+        shutil.copytree(self.a.top, self.home / "copy", ignore=lambda *_: ["d", "lacking"])
+        self.a.top = self.home / "copy"
+        self.a.write("cut", b"wh")
+        self.a.write("edited", b"33")
+        self.a.sync()
+        self.assertIn("4 paths missing or shorter", self.a.notes[0])
+        found = self.settle()
+        [copy] = [path for path in found if path.startswith("cut.conflict")]
+        whole = {"d": FOLDER, "d/f": b"1", "cut": b"whole", "lacking": b"2", "edited": b"33"}
+        self.assertEqual(found, whole | {copy: b"wh"})
+        self.a.delete("lacking")
+        self.assertNotIn("lacking", self.settle())
+
 
 class IgnoreTests(SyncTestCase):
     def test_ignored_files_are_left_alone_on_both_sides(self):
