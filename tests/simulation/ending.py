@@ -137,6 +137,9 @@ def _disk_faults(cluster, client):
             key = SlotKey(inode.id, slot)
             owned.update((nodes[server].name, key) for server in good)
             if slot in inode.written:
+                # A machine that has just died counts as up until its lease ends.
+                if any(key not in cluster.slots(nodes[server]) for server in good):
+                    return f"a copy of {key} is missing"
                 copies = [_slot_bytes(cluster, nodes[server], key) for server in good]
                 if len(set(copies)) > 1:
                     return f"the copies of {key} differ: {list(map(brief, copies))}"
