@@ -1,11 +1,12 @@
 """Running a coroutine on the main thread until it ends.
 
 Ctrl-C, SIGTERM and SIGHUP cancel it, which fails the command. Work for which that is the normal
-end catches `CancelledError` and returns. A further signal cancels whatever it then waits for.
+end catches `CancelledError` and returns. A later signal cancels whatever it then waits for.
 """
 
 import signal
 import sys
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _PATIENT_SECONDS = 2.0
+_ECHO_SECONDS = 0.5
 
 
 def show_warnings() -> None:
@@ -141,9 +143,18 @@ def _on_signals(reactor: Any, action: Callable[[], object]) -> Iterator[None]:
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # As it is under nohup.
         numbers.append(signal.SIGHUP)
+    heard_at = -_ECHO_SECONDS
+
+    def heard(*_: object) -> None:
+        # `timeout` and other wrappers signal both their child and its group. That is one request.
+        nonlocal heard_at
+        if time.monotonic() - heard_at >= _ECHO_SECONDS:
+            heard_at = time.monotonic()
+            reactor.callFromThread(action)
+
     # A signal that the kernel hands to another thread must still wake this one.
     wakeup = signal.set_wakeup_fd(reactor.waker.o, warn_on_full_buffer=False)
-    previous = [signal.signal(it, lambda *_: reactor.callFromThread(action)) for it in numbers]
+    previous = [signal.signal(it, heard) for it in numbers]
     try:
         yield
     finally:

@@ -70,6 +70,21 @@ def test_without_data_servers_fsync_and_close_fail_and_so_does_the_mount(small_c
     assert "not written back" in a.log().splitlines()[-1]
 
 
+def test_a_signal_that_a_wrapper_repeats_at_once_gives_up_nothing(small_cluster, mount):
+    a = mount(small_cluster, "a")
+    file = os.open(a / "f", os.O_CREAT | os.O_WRONLY)
+    small_cluster.freeze("data-1")
+    os.write(file, b"kept")
+    a.process.send_signal(signal.SIGINT)
+    a.process.send_signal(signal.SIGTERM)
+    eventually(lambda: not a.is_mounted())
+    small_cluster.thaw("data-1")
+    assert a.process.wait(30) == 0
+    with fails_with(errno.ENOTCONN):
+        os.close(file)
+    assert small_cluster.run("cat", "/f").stdout == "kept"
+
+
 def test_a_second_signal_gives_up_on_writing_back(small_cluster, mount):
     a = mount(small_cluster, "a", timeout="10m")
     file = os.open(a / "f", os.O_CREAT | os.O_WRONLY)
