@@ -14,7 +14,7 @@ ROOT = 1
 class Inode(Struct, frozen=True, gc=False):
     """The store keeps these fields by position, so new ones go last and have a default.
 
-    Each change copies and encodes several, which a `Struct` does ten times as fast as attrs.
+    Each change copies and encodes several, which a `Struct` does in C.
     """
 
     id: int

@@ -21,7 +21,7 @@ from pfs.wire.messages import Greeting, Hello, Role
 from pfs.wire.network import PeerFactory, ServerPeer
 
 T = TypeVar("T")
-Payload = TypeVar("Payload", bound=Buffer)
+Part = TypeVar("Part", bound=Buffer)
 
 _ORPHAN_BYTES = 4 * limits.BYTES_IN_FLIGHT
 _REQUEST_BYTES = 4 * limits.KIB
@@ -159,7 +159,7 @@ class DataPeer(ServerPeer):
             raise Invalid("a slot cannot be a clone of itself")
         return storage.clone(request.ref, request.source, self._guard)
 
-    def _count_read(self, parts: list[Payload]) -> list[Payload]:
+    def _count_read(self, parts: list[Part]) -> list[Part]:
         self._service.counters["reads"] += 1
         self._service.counters["read_bytes"] += sum(map(len, parts))
         return parts

@@ -82,13 +82,9 @@ class Slot:
         first, last = self.layout.blocks_of(offset, end)
         if offset >= end or last > group_end(first):
             return None
-        start, stop, read = (
-            first * block,
-            min(last * block, self.header.length),
-            self.file.read_cached,
-        )
-        stored = read(self.layout.entry_at(first), (last - first) * ENTRY_BYTES)
-        data = read(self.layout.data_at(start), stop - start)
+        start, stop = first * block, min(last * block, self.header.length)
+        stored = self.file.read_cached(self.layout.entry_at(first), (last - first) * ENTRY_BYTES)
+        data = self.file.read_cached(self.layout.data_at(start), stop - start)
         if _packed(self.layout.entries(first, data)) != stored:
             return None
         return data if (start, stop) == (offset, end) else data[offset - start : end - start]

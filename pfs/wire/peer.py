@@ -138,8 +138,7 @@ class Peer(Protocol):
             self._sent[identifier] = _Sent(request, outcome, frame)
             (self._backlog.appendleft if request.urgent else self._backlog.append)(identifier)
             self._send_backlog()
-        if self._ticker is None:
-            self._keep_ticking()
+        self._keep_ticking()
         return identifier
 
     def cancel(self, identifier: int) -> None:
@@ -211,7 +210,7 @@ class Peer(Protocol):
         serving.start(result, self._served)
         if self.failure is not None:
             serving.cancel()
-        elif self._serving and self._ticker is None:
+        elif self._serving:
             self._keep_ticking()
 
     def _served(self, result: object, serving: _Serving) -> None:
